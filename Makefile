@@ -1,0 +1,28 @@
+PYTHON ?= python3
+PORT ?= 9092
+RUN := .venv
+DEV := .venv-dev
+
+.PHONY: demo test lint broker
+
+demo: $(RUN)/installed
+	$(RUN)/bin/abmonitor demo $(ARGS)
+
+test: $(DEV)/installed
+	$(DEV)/bin/pytest $(ARGS)
+
+lint: $(DEV)/installed
+	$(DEV)/bin/ruff check .
+	$(DEV)/bin/ruff format --check .
+	$(DEV)/bin/mypy --strict
+	$(DEV)/bin/lint-imports --no-cache
+
+broker: $(DEV)/installed
+	$(DEV)/bin/python -m tests.support.broker --port $(PORT)
+
+$(DEV)/installed: EXTRAS := [dev]
+$(RUN)/installed $(DEV)/installed: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("abmonitor needs Python 3.11 or later; name one, as in: make PYTHON=python3.12")'
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable '.$(EXTRAS)'
+	@touch $@

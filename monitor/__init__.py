@@ -1,0 +1,1 @@
+"""Live confidence intervals for A/B tests."""

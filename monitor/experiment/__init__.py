@@ -1,0 +1,1 @@
+"""An experiment's state, its ledger and its report."""

@@ -1,0 +1,1 @@
+"""A report as Prometheus series, JSON, a page and a terminal table."""

@@ -1,0 +1,1 @@
+"""The consumer loop, and the state that it keeps in Kafka."""

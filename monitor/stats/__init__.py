@@ -1,0 +1,1 @@
+"""The statistics: pure functions on arrays. NaN stands for an undefined value."""
