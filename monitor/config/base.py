@@ -1,0 +1,69 @@
+"""What all of the config's models share."""
+
+import re
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, model_validator
+
+from monitor.text import suggestion
+
+MAX_NAME_LENGTH = 200
+_WHOLE_DECIMAL = re.compile(r"(-?\d+)\.0+")
+
+
+class KeyProblemError(ValueError):
+    """A mistake at `path` below the model that found it."""
+
+    def __init__(self, *path: str, problem: str) -> None:
+        super().__init__(problem)
+        self.path = path
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, hide_input_in_errors=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys_only(cls, given: Any) -> Any:
+        if isinstance(given, dict):
+            known = [field.alias or name for name, field in cls.model_fields.items()]
+            for key in given:
+                if key not in known:
+                    remedy = suggestion(str(key), known)
+                    raise KeyProblemError(str(key), problem=f"unknown key; {remedy}")
+        return given
+
+
+def as_text(value: Any) -> Any:
+    """A scalar as YAML would spell it; anything else as it is."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    return str(value) if isinstance(value, int | float) else value
+
+
+def canonical_label(text: str) -> str:
+    """One spelling for labels that tools retype on the way.
+
+    >>> [canonical_label(text) for text in ("TRUE", "1.0", "01", "B")]
+    ['true', '1', '01', 'B']
+    """
+    if text.lower() in ("true", "false"):
+        return text.lower()
+    whole = _WHOLE_DECIMAL.fullmatch(text)
+    return whole[1] if whole else text
+
+
+def as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _fit_for_a_label(name: str) -> str:
+    if not name.strip() or len(name) > MAX_NAME_LENGTH or not name.isprintable():
+        raise ValueError(f"a name needs 1 to {MAX_NAME_LENGTH} printable characters")
+    return name
+
+
+Text = Annotated[str, BeforeValidator(as_text)]
+Texts = Annotated[tuple[Text, ...], BeforeValidator(as_list)]
+Name = Annotated[Text, AfterValidator(_fit_for_a_label)]
+Names = Annotated[tuple[Name, ...], BeforeValidator(as_list)]

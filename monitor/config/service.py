@@ -1,0 +1,62 @@
+"""Where the service reads, keeps its state and listens."""
+
+from typing import Annotated, Self
+
+from pydantic import BeforeValidator, Field, StringConstraints, model_validator
+
+from monitor.config.base import KeyProblemError, Section, Text, as_list, as_text
+
+Topic = Annotated[
+    str, StringConstraints(pattern=r"^[A-Za-z0-9._-]{1,249}$"), BeforeValidator(as_text)
+]
+
+# Counting each record once depends on these, so the service sets them itself.
+_RESERVED_PROPERTIES = {
+    "group.id": "set kafka.group instead",
+    "transactional.id": "remove it; each replica makes its own",
+    "enable.auto.commit": "remove it; offsets are stored with the state",
+    "auto.offset.reset": "remove it; each experiment's start decides where reading begins",
+    "isolation.level": "remove it; aborted transactions are never counted",
+}
+
+
+class Kafka(Section):
+    topics: Annotated[tuple[Topic, ...], BeforeValidator(as_list), Field(min_length=1)]
+    group: Text = Field(default="abmonitor", min_length=1)
+    state_topic: Topic | None = None
+    dead_letter_topic: Topic | None = None
+    clock_skew_seconds: float = Field(default=3600, ge=0, le=1e9)
+    idle_seconds: float = Field(default=60, gt=0)
+    ledger_partitions: int = Field(default=8, ge=1, le=1024)
+    client: dict[str, Text] = Field(default={}, repr=False)
+
+    @property
+    def state_topic_name(self) -> str:
+        return self.state_topic or f"{self.group}-state"
+
+    @property
+    def repartition_topic(self) -> str:
+        return f"{self.state_topic_name}-repartition"
+
+    @property
+    def changelog_topic(self) -> str:
+        return f"{self.state_topic_name}-changelog"
+
+    @model_validator(mode="after")
+    def _is_coherent(self) -> Self:
+        for name, remedy in _RESERVED_PROPERTIES.items():
+            if name in self.client:
+                raise KeyProblemError("client", name, problem=remedy)
+        if len(set(self.topics)) < len(self.topics):
+            raise KeyProblemError("topics", problem="a topic is listed twice; remove the repeat")
+        own = (self.state_topic_name, self.repartition_topic, self.changelog_topic)
+        if set(own) & set(self.topics):
+            raise KeyProblemError("state_topic", problem="it is also an input; choose another")
+        if self.dead_letter_topic in (*self.topics, *own):
+            raise KeyProblemError("dead_letter_topic", problem="it is in use; choose another")
+        return self
+
+
+class Http(Section):
+    host: Text = "127.0.0.1"
+    port: int = Field(default=9464, ge=0, le=65535)
