@@ -1,0 +1,35 @@
+"""Parsing JSON within the stated limits."""
+
+import re
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from monitor.events.outcomes import Outcome, UnusableRecordError
+
+MAX_RECORD_BYTES = 8 << 20
+MAX_DEPTH = 128
+JSON_ERRORS = (msgspec.MsgspecError, ValueError, RecursionError)
+
+_ESCAPE = re.compile(rb"\\.", re.DOTALL)
+_DEPTH_STEPS = np.zeros(256, np.int8)
+_DEPTH_STEPS[list(b"[{")] = 1
+_DEPTH_STEPS[list(b"]}")] = -1
+
+
+def is_too_deep(text: bytes) -> bool:
+    if len(text) <= 2 * MAX_DEPTH or text.count(b"[") + text.count(b"{") <= MAX_DEPTH:
+        return False
+    outside_strings = b"".join(_ESCAPE.sub(b"", text).split(b'"')[::2])
+    steps = _DEPTH_STEPS[np.frombuffer(outside_strings, np.uint8)]
+    return bool(steps.cumsum(dtype=np.int32).max(initial=0) > MAX_DEPTH)
+
+
+def parse_json(text: bytes) -> Any:
+    if is_too_deep(text):
+        raise UnusableRecordError(Outcome.TOO_DEEP)
+    try:
+        return msgspec.json.decode(text)
+    except JSON_ERRORS:
+        raise UnusableRecordError(Outcome.INVALID_JSON) from None
