@@ -1,0 +1,70 @@
+import os
+import signal
+
+import pytest
+from hypothesis import settings
+
+from tests.support.broker import Broker
+from tests.support.cluster import Cluster
+from tests.support.replica import Replica
+
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=40)
+settings.load_profile("seeded")
+
+
+def _fail_if_skipped_in_ci(report):
+    if report.skipped and os.environ.get("CI") == "true":
+        report.outcome = "failed"
+        report.longrepr = f"a skip is a failure under CI=true: {report.longrepr}"
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return _fail_if_skipped_in_ci((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _fail_if_skipped_in_ci((yield))
+
+
+@pytest.fixture(scope="session")
+def own_broker(tmp_path_factory):
+    """A broker that tests may restart, with a TLS and SASL listener."""
+    with Broker(tmp_path_factory.mktemp("kafka")) as broker:
+        yield broker
+
+
+@pytest.fixture(scope="session")
+def broker_address(request):
+    return os.environ.get("ABMONITOR_TEST_BROKER") or request.getfixturevalue("own_broker").address
+
+
+@pytest.fixture
+def cluster(broker_address):
+    cluster = Cluster(broker_address)
+    yield cluster
+    cluster.clean_up()
+
+
+@pytest.fixture
+def own_cluster(own_broker):
+    cluster = Cluster(own_broker.address)
+    yield cluster
+    cluster.clean_up()
+
+
+@pytest.fixture
+def start_replica(tmp_path):
+    """Starts `abmonitor run` on a config given as a dict."""
+    replicas = []
+
+    def start(config, *arguments):
+        replicas.append(Replica(tmp_path, config, *arguments))
+        return replicas[-1]
+
+    yield start
+    for replica in replicas:
+        replica.stop(signal.SIGKILL)
+        assert "Traceback" not in replica.log, replica.log

@@ -1,0 +1,51 @@
+"""Outside tools and data that some tests need, and waiting on things."""
+
+import os
+import random
+import shutil
+import socket
+import time
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "abmonitor"
+
+
+def require_tool(*names, install):
+    """The path of the first of these programs that exists; skips the test if none does."""
+    search = os.pathsep.join([os.environ.get("PATH", ""), str(CACHE / "bin")])
+    for name in names:
+        if path := shutil.which(name, path=search):
+            return path
+    pytest.skip(f"{names[0]} is missing: {install}")
+
+
+def public_data(name):
+    path = Path(os.environ.get("ABMONITOR_TEST_DATA", ROOT.parent / "shared" / "data")) / name
+    if not path.exists():
+        pytest.skip(f"{name} is missing: set ABMONITOR_TEST_DATA to the folder that holds it")
+    return path
+
+
+def free_port():
+    """Below the range that outgoing connections take, so that it stays free during a restart."""
+    while True:
+        port = random.SystemRandom().randrange(12_000, 32_000)
+        with socket.socket() as probe:
+            try:
+                probe.bind(("127.0.0.1", port))
+            except OSError:
+                continue
+            return port
+
+
+def wait_for(condition, what, timeout=90, interval=0.1):
+    """The first truthy value of `condition()`. `what` may be a function, called on failure."""
+    deadline = time.monotonic() + timeout
+    while not (value := condition()):
+        if time.monotonic() > deadline:
+            pytest.fail(f"waited {timeout} s for {what() if callable(what) else what}")
+        time.sleep(interval)
+    return value
