@@ -1,1 +1,45 @@
-"""Live confidence intervals for A/B tests."""
+"""Live confidence intervals for A/B tests.
+
+These names are the public API; see `analyze` for an example. Every submodule is internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from monitor.errors import ConfigError, InputError, MonitorError
+
+if TYPE_CHECKING:
+    from monitor.api import analyze
+    from monitor.config import Config, load_config
+    from monitor.experiment.report import Report
+    from monitor.export.json_results import as_json
+
+__all__ = [
+    "Config",
+    "ConfigError",
+    "InputError",
+    "MonitorError",
+    "Report",
+    "analyze",
+    "as_json",
+    "load_config",
+]
+
+# Imported on first use, so that each command loads only what it needs.
+_HOMES = {
+    "Config": "monitor.config",
+    "Report": "monitor.experiment.report",
+    "analyze": "monitor.api",
+    "as_json": "monitor.export.json_results",
+    "load_config": "monitor.config",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'monitor' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -23,6 +23,7 @@ def results_table(report: Report) -> RenderableType:
     for experiment in report.experiments:
         parts += [Text(), _heading(experiment), _figures(experiment)]
         parts += (_verdict(experiment, comparison) for comparison in experiment.comparisons)
+        parts += map(_text, _notes(experiment))
         parts += (_text(f"Warning: {warning}.", "yellow") for warning in _warnings(experiment))
     return Group(*parts[1:])
 
@@ -100,8 +101,14 @@ def _verdict(experiment: ExperimentReport, comparison: Comparison) -> Text:
         direction = " (lower is better)" if comparison.better == "lower" else ""
         return _text(f"{metric}: {variant} is {word} than {control}{direction}.", style)
     lift = comparison.detectable_lift
-    reach = "" if lift is None else f"; a lift of {_signed(lift, 'relative')[1:]} would show"
-    return _text(f"{metric}: no clear difference between {variant} and {control}{reach}.")
+    reach = "" if lift is None else f"; {_signed(lift, 'relative')[1:]} would show"
+    return _text(f"{metric}: {variant} is not clearly different from {control}{reach}.")
+
+
+def _notes(experiment: ExperimentReport) -> Iterator[str]:
+    attribution = experiment.attribution
+    if attribution and (unclaimed := attribution.waiting + attribution.expired):
+        yield f"Outcomes that no exposure has claimed: {unclaimed:,}."
 
 
 def _warnings(experiment: ExperimentReport) -> Iterator[str]:

@@ -1,0 +1,57 @@
+"""`abmonitor analyze`: the service's results from files."""
+
+import argparse
+import io
+import json
+import sys
+
+from rich.console import Console
+
+from monitor.api import analyze
+from monitor.cli.options import add_config
+from monitor.cli.progress import reading_progress
+from monitor.errors import InputError
+from monitor.events.files import STDIN
+from monitor.export.json_results import as_json
+from monitor.export.table import results_table
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config(parser)
+    parser.add_argument(
+        "data",
+        nargs="*",
+        metavar="DATA",
+        help="CSV, TSV, JSON Lines or Parquet, plain or gzipped; - or none for standard input",
+    )
+    parser.add_argument("--json", action="store_true", help="print JSON, as /api/results does")
+    parser.add_argument("--topic", metavar="NAME", help="read with this topic's overrides")
+    parser.add_argument(
+        "--encoding", metavar="NAME", help="for text that is not UTF-8 or UTF-16, such as cp1252"
+    )
+    parser.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help=". or , where a file leaves it open"
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if not arguments.data and sys.stdin.isatty():
+        raise InputError("name a data file, or pipe one to standard input")
+    sources = arguments.data or [STDIN]
+    with reading_progress(sources) as on_progress:
+        report = analyze(
+            arguments.config,
+            sources,
+            topic=arguments.topic,
+            encoding=arguments.encoding,
+            decimal=arguments.decimal,
+            on_progress=on_progress,
+            on_skipped=lambda summary: print(summary, file=sys.stderr),
+        )
+    if arguments.json:
+        print(json.dumps(as_json(report), indent=2, allow_nan=False))
+        return 0
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit its encoding
+    Console().print(results_table(report))
+    return 0

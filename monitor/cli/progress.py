@@ -1,0 +1,34 @@
+"""A progress bar for reading files."""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import BarColumn, DownloadColumn, Progress, TimeRemainingColumn
+
+from monitor.events.files import STDIN
+
+
+@contextmanager
+def reading_progress(sources: Sequence[str]) -> Iterator[Callable[[int], None] | None]:
+    """Gives the `on_progress` for these sources; None unless standard error is a terminal."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    columns = ("Reading", BarColumn(), DownloadColumn(), TimeRemainingColumn())
+    console = Console(stderr=True)
+    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as progress:
+        task = progress.add_task("", total=_total_size(sources))
+        yield lambda count: progress.advance(task, count)
+
+
+def _total_size(sources: Sequence[str]) -> int | None:
+    """None if one is a pipe, or cannot be read; its reader says which."""
+    try:
+        if STDIN in sources or not all(Path(source).is_file() for source in sources):
+            return None
+        return sum(Path(source).stat().st_size for source in sources)
+    except OSError:
+        return None

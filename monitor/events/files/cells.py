@@ -1,0 +1,155 @@
+"""Columns of text to the values that the same events would have in JSON."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from decimal import Decimal
+from typing import Any
+from unicodedata import normalize
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from monitor.errors import InputError
+from monitor.events.batch import Column
+from monitor.events.files.arrow import python_values
+from monitor.events.files.decimals import DecimalMark
+from monitor.events.files.needs import Needs
+from monitor.text import excerpt
+
+_NULL_MARKERS = {"", "NULL", "null", "Null", "(null)", "None", "\\N", "NaN", "nan", "NaT"}
+_NULL_MARKERS |= {"NA", "N/A", "n/a", "#N/A", "<NA>"}
+_WHOLE_FLOAT = r"^(-?\d{1,15})[.,](?:0{1,2}|0{4,})$"  # three zeros may be a thousand
+_WHOLE_WITH_COMMA = re.compile(r"(-?\d+),0{1,2}")
+_ROUNDED = r"^-?(\d([.,]\d+)?[eE]\+\d{1,2}|\d{16,}[.,]0+)$"
+_FORMULA = r'^="(.*)"$'  # how exports keep a spreadsheet from retyping text
+_TIME_TYPES = (pa.float64(), pa.timestamp("us", "UTC"), pa.timestamp("us"))
+_FIRST_REAL_TIME = 1e8  # 1973; below it lie a spreadsheet's day numbers, and dates as 20260301
+
+
+class CellReader:
+    def __init__(self, needs: Needs, mark: DecimalMark) -> None:
+        self._needs = needs
+        self._mark = mark
+        self._nulls = pa.array(_NULL_MARKERS)
+        self._label_nulls = pa.array(_NULL_MARKERS - needs.names, pa.string())
+        self._composed_names = {normalize("NFC", name): name for name in needs.names if name}
+        moments = (m for d in needs.definitions for m in (d.settings.start, d.settings.end) if m)
+        self._has_real_dates = any(moment.timestamp() > _FIRST_REAL_TIME for moment in moments)
+
+    def read(self, texts: Mapping[str, pa.Array], lines: Sequence[int]) -> dict[str, Column]:
+        needs = self._needs
+        texts = {key: self._cleaned(key, text) for key, text in texts.items()}
+        columns = self._numbers({key: texts[key] for key in texts if key in needs.numbers})
+        for key, text in texts.items():
+            if key in needs.users:
+                columns[key] = python_values(_ids(text, lines))
+            elif key in needs.times and key not in needs.labels:
+                columns[key] = self._times(text, lines)
+            elif key not in columns:
+                columns[key] = _mapped(text, self._label)
+        return columns
+
+    def _cleaned(self, key: str, text: pa.Array) -> pa.Array:
+        if _has_any(text, b"="):
+            text = pc.replace_substring_regex(text, _FORMULA, r"\1")
+        is_null = pc.is_in(text, self._label_nulls if key in self._needs.labels else self._nulls)
+        return pc.if_else(is_null, None, text) if is_null.true_count else text
+
+    def _numbers(self, texts: Mapping[str, pa.Array]) -> dict[str, Column]:
+        columns: dict[str, Column] = {}
+        for key, text in texts.items():
+            is_plain = self._mark.mark == "." or not _has_any(text, b".")
+            if is_plain and key not in self._needs.labels:
+                numbers = _cast(text, pa.float64())
+                if numbers is not None:
+                    columns[key] = python_values(numbers)
+        others = {key: text for key, text in texts.items() if key not in columns}
+        self._mark.learn(c for text in others.values() for c in text.unique().to_pylist() if c)
+        return columns | {key: _mapped(text, self._number) for key, text in others.items()}
+
+    def _number(self, text: str) -> str | float | bool:
+        is_boolean = text.lower() in ("true", "false")
+        return text.lower() == "true" if is_boolean else self._mark.plain(text)
+
+    def _label(self, text: str) -> str:
+        """The config's spelling, if the cell differs from it only by how it was saved."""
+        if text in self._needs.names:
+            return text
+        if whole := _WHOLE_WITH_COMMA.fullmatch(text):
+            return whole[1]
+        return self._composed_names.get(normalize("NFC", text), text)
+
+    def _times(self, text: pa.Array, lines: Sequence[int]) -> Column:
+        if self._needs.uses_time:
+            text = _unrounded(text, lines, "time")
+        for kind in _TIME_TYPES:
+            if (times := _cast(text, kind)) is not None:
+                if self._has_real_dates and pa.types.is_floating(kind):
+                    _refuse_day_numbers(times, text, lines)
+                return python_values(times)
+        text = pc.replace_substring_regex(text, r"^(\d{9,}),(\d+)$", r"\1.\2")
+        text = pc.replace_substring_regex(text, r"^(\d{4})/(\d\d)/(\d\d)", r"\1-\2-\3")
+        return python_values(text)
+
+
+def _has_any(text: pa.Array, characters: bytes) -> bool:
+    """A quick look at all cells at once, which spares most columns a regular expression."""
+    data = text.buffers()[2]
+    return data is not None and any(map(data.to_pybytes().__contains__, characters))
+
+
+def _cast(text: pa.Array, kind: pa.DataType) -> pa.Array | None:
+    try:
+        text[:16].cast(kind)  # failing is slow, so it is better done on a few cells
+        return text.cast(kind)
+    except pa.ArrowInvalid:
+        return None
+
+
+def _mapped(text: pa.Array, convert: Callable[[str], Any]) -> Column:
+    """Converts each distinct text once."""
+    encoded = text.dictionary_encode()
+    values = np.array([*map(convert, encoded.dictionary.to_pylist()), None], object)
+    column: Column = values[encoded.indices.fill_null(-1).to_numpy()].tolist()
+    return column
+
+
+def _ids(text: pa.Array, lines: Sequence[int]) -> pa.Array:
+    """Ids stay text, but a column of floats spells user 42 as 42.0."""
+    if not _has_any(text, b".,+"):
+        return text
+    return pc.replace_substring_regex(_unrounded(text, lines, "user id"), _WHOLE_FLOAT, r"\1")
+
+
+def _unrounded(text: pa.Array, lines: Sequence[int], what: str) -> pa.Array:
+    """Spells out numbers such as 1e+05, and refuses those that have lost digits."""
+    if not _has_any(text, b".,+"):
+        return text
+    is_suspect = pc.match_substring_regex(text, _ROUNDED).fill_null(False)
+    if not is_suspect.true_count:
+        return text
+    cells = text.to_pylist()
+    for at in pc.indices_nonzero(is_suspect).to_pylist():
+        number = Decimal(cells[at].replace(",", "."))
+        digits, size = len(number.as_tuple().digits), number.adjusted() + 1
+        is_round = "e" in cells[at] and digits <= 3 and size <= 15  # as R writes 100000
+        # A time does not need its last digits.
+        is_whole = digits >= min(size, 13) if what == "time" else size <= min(digits, 15)
+        if not (is_round or is_whole):
+            raise InputError(
+                f"line {lines[at]}: the {what} {excerpt(cells[at])} has lost digits, as happens "
+                "in a spreadsheet; export the data again with that column as text"
+            )
+        cells[at] = format(number, "f")
+    return pa.array(cells, pa.string())
+
+
+def _refuse_day_numbers(times: pa.Array, text: pa.Array, lines: Sequence[int]) -> None:
+    latest = pc.max(times).as_py()
+    if latest is not None and 0 < latest < _FIRST_REAL_TIME:
+        at = pc.index(times, latest).as_py()
+        raise InputError(
+            f"line {lines[at]}: the time {excerpt(text[at].as_py())} is too small for epoch "
+            "seconds; write times as in 2026-03-01T09:00:00Z"
+        )

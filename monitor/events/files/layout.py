@@ -1,0 +1,103 @@
+"""Finding a delimited file's delimiter and header in its first lines."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+
+from monitor.errors import InputError
+from monitor.events.files.needs import folded
+
+SEARCHED_LINES = 100
+_DELIMITERS = "\t;|,"  # the comma last, since it may be a decimal mark
+_DECLARATION = re.compile(r'"?sep=([ -~\t])"?[,;\t ]*', re.IGNORECASE)
+_MAX_NAME_LENGTH = 1000
+
+Row = list[str]
+
+
+@dataclass(frozen=True, slots=True)
+class Layout:
+    delimiter: str
+    names: Row
+    """One for each column; empty where a column has none."""
+    widths: Collection[int]
+    """How many cells a row may have. Those past the names must be empty."""
+    skipped: int
+    """The lines before the data, the header among them."""
+    strays: Sequence[int] = ()
+    """Lines above the header that look like data, not like a title."""
+
+
+def split(line: str, delimiter: str) -> Row:
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return [line]
+
+
+def is_blank_row(row: Iterable[str]) -> bool:
+    return not "".join(row).strip()
+
+
+def find_layout(lines: Sequence[str], keys: Iterable[str], given: Row | None) -> Layout:
+    """The header is the line that names most of `keys`. `given` names a headerless file's."""
+    first = next((at for at, line in enumerate(lines) if line.strip()), 0)
+    declared = _DECLARATION.fullmatch(lines[first])
+    start = first + 1 if declared else 0
+    tables = {
+        delimiter: [split(line, delimiter) if at >= start else [] for at, line in enumerate(lines)]
+        for delimiter in (declared[1] if declared else _DELIMITERS)
+    }
+    wanted = set(map(folded, keys if given is None else filter(None, given)))
+    scores = {
+        (delimiter, at): len(wanted.intersection(_folded_cells(row)))
+        for at in range(len(lines))
+        for delimiter, row in ((delimiter, rows[at]) for delimiter, rows in tables.items())
+    }
+    delimiter, at = max(scores, key=scores.__getitem__)
+    if scores[delimiter, at] >= (2 if given is None else max(2, len(wanted))):
+        return _with_header(delimiter, tables[delimiter], at)
+
+    delimiter = max(tables, key=lambda delimiter: _regularity(tables[delimiter], len(given or ())))
+    rows = tables[delimiter]
+    width = _usual_width(rows)
+    if not width:
+        raise InputError("it is empty")
+    if given is None:
+        at = next(at for at, row in enumerate(rows) if len(row) == width and not is_blank_row(row))
+        return _with_header(delimiter, rows, at)
+    if len(given) > width:
+        raise InputError(f"events.columns names {len(given)} columns, but its rows have {width}")
+    return Layout(delimiter, given + [""] * (width - len(given)), {width}, start)
+
+
+def _folded_cells(row: Row) -> Iterable[str]:
+    return (folded(cell) for cell in row if len(cell) < _MAX_NAME_LENGTH)
+
+
+def _with_header(delimiter: str, rows: list[Row], at: int) -> Layout:
+    names, below = rows[at], rows[at + 1 :]
+    named = max(place for place, name in enumerate(names, 1) if name.strip())
+    widths, usual = {len(names)}, _usual_width(below)
+    # Some tools end the header with a delimiter, or only the rows.
+    if usual >= named and all(is_blank_row(row[len(names) :]) for row in below):
+        widths.add(usual)
+    strays = [
+        number
+        for number, row in enumerate(rows[:at], 1)
+        if len(row) in widths and sum(bool(cell.strip()) for cell in row) > max(2, named / 2)
+    ]
+    return Layout(delimiter, names, widths, at + 1, strays)
+
+
+def _usual_width(rows: list[Row]) -> int:
+    widths = Counter(len(row) for row in rows if not is_blank_row(row))
+    return max(widths, key=lambda width: (widths[width], width), default=0)
+
+
+def _regularity(rows: list[Row], least_width: int) -> tuple[bool, int]:
+    """The right delimiter gives most rows one width."""
+    width = _usual_width(rows)
+    return width >= max(2, least_width), sum(len(row) == width for row in rows)

@@ -1,0 +1,184 @@
+"""What the config asks of a table's columns."""
+
+import re
+import unicodedata
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+
+from monitor.config import Definition, Fields
+from monitor.config.base import canonical_label
+from monitor.config.events import Where
+from monitor.config.paths import top_level_keys
+from monitor.errors import InputError
+from monitor.events.batch import Batch
+from monitor.events.extraction import Extractor
+from monitor.events.paths import Root, is_blank
+from monitor.events.values import scalar_text
+from monitor.text import excerpt
+
+NO_EXPERIMENT_REMEDY = "if every row belongs to the experiment, set events.fields.experiment: null"
+_NO_EVENT_REMEDY = "if every row is the same event, set events.event to its name"
+_LISTED_COLUMNS = 30
+
+
+def folded(name: str) -> str:
+    """A column's name without what people vary.
+
+    >>> folded(" User  ID ")
+    'user_id'
+    """
+    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", name).strip().casefold())
+
+
+@dataclass(frozen=True, slots=True)
+class _Need:
+    """A field, and the rows that cannot do without it. None stands for all."""
+
+    setting: str
+    paths: tuple[str, ...]
+    experiment: str | None = None
+    events: tuple[str, ...] | None = None
+    remedy: str | None = None
+
+
+class Needs:
+    """The keys that may be read, by what each is read as."""
+
+    def __init__(self, extractor: Extractor) -> None:
+        self._reading = reading = extractor.reading
+        self.definitions = definitions = extractor._definitions
+        fields = reading.fields
+        measures = [measure for definition in definitions for measure in definition.measures]
+        filters = [d.settings.where for d in definitions] + [m.where for m in measures]
+        conditions = [item for where in filters for item in where.items()]
+
+        self.paths = extractor.paths()
+        self.keys = list(dict.fromkeys(key for path in self.paths for key in top_level_keys(path)))
+        self.users = set(fields.user)
+        self.times = set(fields.time or ())
+        self.values = {path for measure in measures for path in measure.value or ()}
+        self.numbers = self.values | {
+            path for path, c in conditions if {c.gt, c.gte, c.lt, c.lte} != {None}
+        }
+        self.variants = {p for d in definitions for p in d.settings.variant_field or fields.variant}
+        self.labels = {*self.variants, *(fields.experiment or ()), *(fields.event or ())} | {
+            path for path, c in conditions if c.one_of or c.none_of
+        }
+        self.names = {
+            *(name for d in definitions for name in (d.name, d.settings.exposure, *d.variants)),
+            *(name for measure in measures for name in measure.event or ()),
+            *(name for _, c in conditions for name in (*(c.one_of or ()), *(c.none_of or ()))),
+        }
+        """The labels that mean something, even if they read NA or none."""
+        self.uses_time = any(map(_uses_time, definitions))
+        self._needs = [_Need("events.fields.user", fields.user)]
+        for definition in definitions:
+            self._needs += _needs_of(definition, fields, has_event=reading.event is not None)
+
+    def locate(self, names: Sequence[str]) -> dict[str, int]:
+        """Each key's column. An exact name goes before one that differs in case or spacing."""
+        places = {}
+        folded_names = list(map(folded, names))
+        for key in self.keys:
+            found = [at for at, name in enumerate(names) if name.strip() == key]
+            found = found or [at for at, name in enumerate(folded_names) if name == folded(key)]
+            if len(found) > 1:
+                raise InputError(
+                    f"columns {found[0] + 1} and {found[1] + 1} are both called {excerpt(key)}; "
+                    "rename one"
+                )
+            if found:
+                places[key] = found[0]
+        return places
+
+    def check(self, keys: Collection[str], names: Sequence[str], batch: Batch | None) -> None:
+        """Refuses a table that lacks a column which every row, or a row of this batch, needs.
+
+        So a file of clicks needs no amount, and outcomes that follow an exposure no variant.
+        """
+        unmet = [
+            need
+            for need in self._needs
+            if need.paths and not any(k in keys for p in need.paths for k in top_level_keys(p))
+        ]
+        kinds = self._kinds(batch) if unmet and batch else set()
+        for need in unmet:
+            if (need.experiment, need.events) == (None, None) or any(
+                _concerns(need, *kind) for kind in kinds
+            ):
+                raise InputError(_missing(need, names))
+
+    def _kinds(self, batch: Batch) -> set[tuple[str | None, str | None]]:
+        """The pairs of experiment and event that occur."""
+        root, fields = Root(batch.columns, len(batch)), self._reading.fields
+        experiments, events = (root.first_of(p or ()) for p in (fields.experiment, fields.event))
+        try:
+            pairs: Collection[tuple[object, object]] = set(zip(experiments, events, strict=True))
+        except TypeError:  # a list or an object
+            pairs = list(zip(experiments, events, strict=True))
+        return {(_label(name), _label(self._reading.event or event)) for name, event in pairs}
+
+
+def _uses_time(definition: Definition) -> bool:
+    settings = definition.settings
+    return bool(settings.start or settings.end or settings.exposure)
+
+
+def _needs_of(definition: Definition, fields: Fields, *, has_event: bool) -> Iterator[_Need]:
+    settings, config = definition.settings, definition.config
+    measures = config.measures_of(definition.name)
+    name = definition.name if fields.experiment else None
+    assigning = (settings.exposure,) if settings.exposure else None
+    if not has_event and (assigning or any(measure.event for measure in measures.values())):
+        yield _Need("events.fields.event", fields.event or (), name, remedy=_NO_EVENT_REMEDY)
+    if settings.variant_field != config.experiments[definition.name].variant_field:
+        pass  # not the config's field: the extractor supplies the variants, as in a blank test
+    elif settings.variant_field:
+        setting = f"experiments.{definition.name}.variant_field"
+        yield _Need(setting, settings.variant_field, name, assigning)
+    else:
+        paths = fields.experiment or ()
+        yield _Need("events.fields.experiment", paths, None, assigning, NO_EXPERIMENT_REMEDY)
+        yield _Need("events.fields.variant", fields.variant, name, assigning)
+    if _uses_time(definition):
+        yield _Need("events.fields.time", fields.time or (), name)
+    yield from _filter_needs(f"experiments.{definition.name}", settings.where, name, assigning)
+    for label, measure in measures.items():
+        yield _Need(f"measures.{label}.value", measure.value or (), name, measure.event)
+        yield from _filter_needs(f"measures.{label}", measure.where, name, measure.event)
+
+
+def _filter_needs(
+    owner: str, where: Where, experiment: str | None, events: tuple[str, ...] | None
+) -> Iterator[_Need]:
+    for path, condition in where.items():
+        if condition.exists is None:
+            yield _Need(f"{owner}.where", (path,), experiment, events)
+
+
+def _label(value: object) -> str | None:
+    return None if is_blank(value) else canonical_label(scalar_text(value) or "")
+
+
+def _concerns(need: _Need, experiment: str | None, event: str | None) -> bool:
+    is_ours = need.experiment is None or experiment in (None, _label(need.experiment))
+    return is_ours and (need.events is None or event in map(_label, need.events))
+
+
+def listed(names: Sequence[str]) -> str:
+    shown = ", ".join(excerpt(name, 40) for name in names[:_LISTED_COLUMNS])
+    return shown + (", ..." if len(names) > _LISTED_COLUMNS else "")
+
+
+def _missing(need: _Need, names: Sequence[str]) -> str:
+    by_folded = {folded(name): name for name in names if len(name) < 100}
+    hints = [f"set {need.setting} to the column's name"]
+    if close := get_close_matches(folded(need.paths[0]), by_folded, n=1):
+        hints = [f"did you mean {excerpt(by_folded[close[0]])}? If so, set {need.setting} to it"]
+    if need.remedy:
+        hints.append(need.remedy)
+    if any(re.fullmatch(r"[\d.,-]+", name) for name in names):
+        hints.append("if the file has no header, name its columns in events.columns")
+    wanted = " or ".join(map(excerpt, need.paths))
+    return f"no column {wanted}; it has {listed(names)}" + "".join(f"\n  {hint}" for hint in hints)

@@ -1,0 +1,58 @@
+"""Choosing a source's reader by its content."""
+
+from collections.abc import Iterator
+from itertools import chain
+
+from monitor.config import Events
+from monitor.errors import InputError
+from monitor.events.extraction import Extractor
+from monitor.events.files.json_records import json_batches, looks_like_json
+from monitor.events.files.lines import text_chunks
+from monitor.events.files.located import LocatedBatch
+from monitor.events.files.needs import Needs
+from monitor.events.files.streams import Content, OnProgress, Source, opened, source_name
+
+
+def read_batches(
+    source: Source,
+    events: Events,
+    extractor: Extractor,
+    on_progress: OnProgress | None = None,
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> Iterator[LocatedBatch]:
+    """Read a file, or standard input for "-", in bounded memory. Raises `InputError`.
+
+    `on_progress` is told each further count of the file's bytes. `encoding` and `decimal` settle
+    what a text file leaves open.
+    """
+    if decimal not in (None, ".", ","):
+        raise InputError("the decimal mark must be '.' or ','")
+    try:
+        with opened(source, on_progress) as content:
+            yield from _batches(content, events, extractor, encoding, decimal)
+    except InputError as error:
+        raise InputError(f"{source_name(source)}: {error}") from None
+
+
+def _batches(
+    content: Content,
+    events: Events,
+    extractor: Extractor,
+    encoding: str | None,
+    decimal: str | None,
+) -> Iterator[LocatedBatch]:
+    if content.is_parquet:
+        from monitor.events.files.arrow import parquet_batches
+
+        return parquet_batches(content, extractor)
+    chunks = text_chunks(content.stream, encoding)
+    head = next(chunks, b"")
+    if not head.strip():
+        raise InputError("it is empty")
+    if looks_like_json(head):
+        return json_batches(head, chunks, extractor)
+    from monitor.events.files.delimited import delimited_batches
+
+    return delimited_batches(chain([head], chunks), events.columns, Needs(extractor), decimal)

@@ -1,0 +1,186 @@
+"""Blocks of delimited lines to the cells of the wanted columns.
+
+Arrow splits a block in which every line is an ordinary row. Any other block goes through `csv`,
+which can say on what line each row began.
+"""
+
+import csv
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from monitor.errors import InputError
+from monitor.events.files.layout import Layout, Row, is_blank_row, split
+from monitor.events.files.lines import ENCODING_REMEDY
+from monitor.events.files.needs import folded
+from monitor.events.json_text import MAX_RECORD_BYTES
+from monitor.events.outcomes import Outcome
+from monitor.text import excerpt
+
+
+@dataclass(slots=True)
+class Cells:
+    columns: dict[int, pa.Array] = field(default_factory=dict)
+    """Text, by place in the row."""
+    lines: Sequence[int] = ()
+    """Where each row began."""
+    failures: list[tuple[int, Outcome]] = field(default_factory=list)
+    """By line."""
+
+
+def decoded_lines(block: bytes, limit: int = -1) -> list[str]:
+    return block.decode(errors="surrogateescape").split("\n", limit)[:-1]
+
+
+class Splitter:
+    def __init__(self, layout: Layout, places: Iterable[int]) -> None:
+        self._layout = layout
+        self._places = sorted(set(places))
+        self._header = [folded(name) for name in layout.names]
+        self._header_words = set(filter(None, self._header))
+        self._line = layout.skipped + 1
+        if csv.field_size_limit() < 2 * MAX_RECORD_BYTES:
+            csv.field_size_limit(2 * MAX_RECORD_BYTES)
+
+    def split(self, blocks: Iterable[bytes]) -> Iterator[Cells]:
+        held: list[str] = []  # the lines of a row whose quote is still open
+        for block in blocks:
+            if not held and (cells := self._ordinary(block)):
+                yield cells
+            else:
+                cells, held = self._careful(held + decoded_lines(block), is_last=False)
+                yield cells
+        if held:
+            yield self._careful(held, is_last=True)[0]
+
+    def _ordinary(self, block: bytes) -> Cells | None:
+        delimiter, width = self._layout.delimiter, len(self._layout.names)
+        if len(block) > MAX_RECORD_BYTES or (b'"' in block and f'{delimiter} "'.encode() in block):
+            return None
+        wanted = list(map(str, self._places))
+        # A quote that is left open swallows this extra row, and so shows in the count.
+        text = block + f"{delimiter.join('0' * width)}\n".encode()
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.BufferReader(text),
+                pyarrow.csv.ReadOptions(
+                    column_names=list(map(str, range(width))),
+                    use_threads=False,
+                    block_size=len(text) + 1,
+                ),
+                pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=True),
+                pyarrow.csv.ConvertOptions(
+                    include_columns=wanted, column_types=dict.fromkeys(wanted, pa.string())
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        count = block.count(b"\n")
+        if table.num_rows != count + 1:
+            return None
+        columns = [pc.utf8_trim_whitespace(c.combine_chunks()[:count]) for c in table.columns]
+        if self._may_hide_other_rows(columns):
+            return None
+        lines = range(self._line, self._line + count)
+        self._line += count
+        return Cells(dict(zip(self._places, columns, strict=True)), lines)
+
+    def _may_hide_other_rows(self, columns: list[pa.Array]) -> bool:
+        """A row of empty cells, or another header."""
+        names = [name.strip() for name in self._layout.names]
+        known = pa.array(set(filter(str.isprintable, filter(None, names))), pa.string())
+        is_header = pc.is_in(pc.ascii_lower(columns[0]), pc.ascii_lower(known))
+        is_empty = reduce(pc.and_, (pc.equal(column, "") for column in columns))
+        return bool(pc.or_(is_header, is_empty).true_count)
+
+    def _careful(self, lines: list[str], *, is_last: bool) -> tuple[Cells, list[str]]:
+        """Also returns the lines that have to wait for the next block."""
+        cells, rows, numbers, done = Cells(), [], [], 0
+        for row, length in _rows(lines, self._layout, is_last=is_last):
+            number = self._line + done
+            is_too_large = len(lines[done]) > MAX_RECORD_BYTES
+            done += length
+            if row is None or is_too_large:
+                outcome = Outcome.TOO_LARGE if is_too_large else Outcome.MALFORMED_ROW
+                cells.failures.append((number, outcome))
+            elif is_blank_row(row) or self._is_header(row, number):
+                continue
+            elif _fits(row, self._layout):
+                rows.append(row)
+                numbers.append(number)
+            else:
+                cells.failures.append((number, Outcome.MALFORMED_ROW))
+        self._line += done
+        cells.lines = numbers
+        cells.columns = {at: _text([row[at] for row in rows], numbers) for at in self._places}
+        return cells, lines[done:]
+
+    def _is_header(self, row: Row, line: int) -> bool:
+        """Joining files repeats their header."""
+        first = self._places[0]
+        if len(row) <= first or not row[first].strip()[:1].isidentifier():
+            return False
+        if row[first].strip().casefold().replace(" ", "_") not in self._header_words:
+            return False
+        words = list(map(folded, row))
+        if len(row) > self._places[-1] and all(words[p] == self._header[p] for p in self._places):
+            return True
+        if self._header_words.issubset(words):
+            raise InputError(
+                f"line {line} is a second header, with the columns in another order; "
+                "give the parts as separate files"
+            )
+        return False
+
+
+def _fits(row: Row, layout: Layout) -> bool:
+    named = len(layout.names)
+    return len(row) in layout.widths and (len(row) <= named or is_blank_row(row[named:]))
+
+
+def _rows(lines: list[str], layout: Layout, *, is_last: bool) -> Iterator[tuple[Row | None, int]]:
+    """Each row, or None for a broken one, with its count of lines. Stops at an unfinished one."""
+    delimiter, at = layout.delimiter, 0
+    while at < len(lines):
+        line, length = lines[at], 1
+        row: Row | None = split(line + "\n", delimiter) if '"' in line else line.split(delimiter)
+        if row and row[-1].endswith("\n"):  # a quote is open
+            end = _closing_line(lines, at)
+            if end is None and not is_last and sum(map(len, lines[at:])) <= MAX_RECORD_BYTES:
+                return
+            row = _spanning_row(lines[at : end + 1], layout) if end else None
+            length = end + 1 - at if row and end else 1
+        yield row, length
+        at += length
+
+
+def _closing_line(lines: list[str], start: int) -> int | None:
+    """Inside a quoted cell quotes come in pairs, so the next odd count ends the row."""
+    return next((at for at in range(start + 1, len(lines)) if lines[at].count('"') % 2), None)
+
+
+def _spanning_row(lines: list[str], layout: Layout) -> Row | None:
+    """None if it looks as though a stray quote has swallowed whole rows."""
+    if all(line.count(layout.delimiter) + 1 in layout.widths for line in lines if line):
+        return None
+    text = "\n".join(lines)
+    try:
+        row = next(
+            csv.reader([text], delimiter=layout.delimiter, skipinitialspace=True, strict=True)
+        )
+    except csv.Error:
+        return None
+    return row if _fits(row, layout) else None
+
+
+def _text(cells: list[str], lines: Sequence[int]) -> pa.Array:
+    try:
+        return pc.utf8_trim_whitespace(pa.array(cells, pa.string()))
+    except UnicodeError as error:
+        cell = getattr(error, "object", cells[0])
+    shown = excerpt(cell.encode(errors="surrogateescape").decode(errors="replace"))
+    raise InputError(f"line {lines[cells.index(cell)]}: {shown} is not UTF-8; {ENCODING_REMEDY}")

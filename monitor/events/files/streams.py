@@ -1,0 +1,112 @@
+"""Opening a source and unwrapping it. What a file is follows from its first bytes."""
+
+import gzip
+import io
+import re
+import shutil
+import sys
+import tempfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from monitor.errors import InputError
+from monitor.text import printable
+
+STDIN = "-"
+Source = str | PathLike[str]
+OnProgress = Callable[[int], None]
+
+_GZIP = b"\x1f\x8b"
+_PARQUET = b"PAR1"
+_MAX_GZIP_LAYERS = 2
+_UNPACK = "unpack it, or pipe its content to standard input"
+_CONVERT = "convert it to CSV, JSON Lines or Parquet"
+_OTHER_FORMATS = {
+    rb"PK\x03\x04": "an Excel workbook or another zip archive; save the sheet as CSV, or unpack it",
+    rb"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
+    rb"BZh\d1AY": f"compressed with bzip2; {_UNPACK}",
+    rb"\xfd7zXZ": f"compressed with xz; {_UNPACK}",
+    rb"\x28\xb5\x2f\xfd": f"compressed with Zstandard; {_UNPACK}",
+    rb"(?s).{257}ustar[\0 ]": f"a tar archive; {_UNPACK}",
+    rb"Obj\x01": f"an Avro container; {_CONVERT}",
+    rb"ARROW1\0": f"an Arrow file; {_CONVERT}",
+    rb"SQLite format": f"an SQLite database; {_CONVERT}",
+    rb"(?i)\s*<(\?xml|!doctype|html)": f"HTML or XML; {_CONVERT}",
+    rb"version https://git-lfs": "a Git LFS pointer; fetch the data with git lfs pull",
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Content:
+    stream: BinaryIO
+    is_parquet: bool
+    """If so, the stream can seek."""
+    on_progress: OnProgress | None = None
+    """Set where reading the stream does not report progress by itself."""
+
+
+def source_name(source: Source) -> str:
+    return "standard input" if source == STDIN else printable(str(source))
+
+
+@contextmanager
+def opened(source: Source, on_progress: OnProgress | None) -> Iterator[Content]:
+    """Failures to read, also those inside the `with` block, become `InputError`."""
+    try:
+        with (
+            nullcontext(sys.stdin.buffer) if source == STDIN else Path(source).open("rb") as file,
+            ExitStack() as stack,
+        ):
+            yield _content(file, on_progress, stack)
+    except EOFError:
+        raise InputError("the gzip data is cut short; copy or download the file again") from None
+    except (gzip.BadGzipFile, zlib.error) as error:
+        raise InputError(f"the gzip data is damaged ({error})") from None
+    except IsADirectoryError:
+        raise InputError("it is a folder; name the files in it, as in FOLDER/*.csv") from None
+    except OSError as error:
+        raise InputError(f"cannot read it: {error.strerror or error}") from None
+
+
+def _content(file: BinaryIO, on_progress: OnProgress | None, stack: ExitStack) -> Content:
+    if file.seekable() and file.tell() == 0:
+        if file.read(len(_PARQUET)) == _PARQUET:
+            return Content(file, is_parquet=True, on_progress=on_progress)
+        file.seek(0)
+    stream = io.BufferedReader(_Metered(file, on_progress))
+    for _ in range(_MAX_GZIP_LAYERS):
+        if stream.peek().startswith(_GZIP):
+            stream = io.BufferedReader(_Metered(gzip.GzipFile(fileobj=stream), None))
+    start = stream.peek()
+    if start.startswith(_PARQUET):
+        # Parquet's index is at its end, so a stream has to go to disk first.
+        copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        shutil.copyfileobj(stream, copy)
+        return Content(copy, is_parquet=True)
+    for signature, description in _OTHER_FORMATS.items():
+        if re.match(signature, start):
+            raise InputError(f"it is {description}")
+    return Content(stream, is_parquet=False)
+
+
+class _Metered(io.RawIOBase):
+    """Reports progress, and fills every read, so that one `peek` at a pipe sees enough."""
+
+    def __init__(self, file: BinaryIO | gzip.GzipFile, on_progress: OnProgress | None) -> None:
+        self._file = file
+        self._on_progress = on_progress
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._file.read(len(buffer))
+        buffer[: len(data)] = data
+        if self._on_progress:
+            self._on_progress(len(data))
+        return len(data)
