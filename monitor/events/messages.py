@@ -10,12 +10,13 @@ import numpy as np
 from monitor.arrays import Ints
 from monitor.config import Events
 from monitor.config.paths import HEADERS, KEY
-from monitor.errors import MonitorError
 from monitor.events.batch import Batch
-from monitor.events.outcomes import UnusableRecordError
+from monitor.events.outcomes import RegistryUnavailableError, UnusableRecordError
 from monitor.events.paths import unwrapped
 from monitor.events.payloads import Parser, PayloadDecoder, parse_json_payload
 from monitor.events.values import scalar_text
+
+__all__ = ["MessageDecoder", "Record", "RegistryUnavailableError"]
 
 
 class Record(Protocol):
@@ -24,10 +25,6 @@ class Record(Protocol):
     def key(self) -> Any: ...
     def headers(self) -> Any: ...
     def timestamp(self) -> tuple[int, int]: ...
-
-
-class RegistryUnavailableError(MonitorError):
-    """The schema registry did not answer. The records are fine, and must be tried again."""
 
 
 class MessageDecoder:

@@ -5,6 +5,7 @@ from enum import IntEnum, auto
 import numpy as np
 
 from monitor.arrays import Ints
+from monitor.errors import MonitorError
 
 
 class Outcome(IntEnum):
@@ -51,6 +52,10 @@ class UnusableRecordError(Exception):
     def __init__(self, outcome: Outcome) -> None:
         super().__init__(outcome.label)
         self.outcome = outcome
+
+
+class RegistryUnavailableError(MonitorError):
+    """The schema registry did not answer. The records are fine, and must be tried again."""
 
 
 class OutcomeCounter:

@@ -32,7 +32,7 @@ _BOOLEANS = {"true": 1.0, "false": 0.0}
 _EPOCH_UNIT_STARTS = np.array([1e11, 1e14, 1e17])
 _MICROSECONDS_PER_UNIT = np.array([1e6, 1e3, 1.0, 1e-3])
 _LAST_EPOCH = 1e20
-_LAST_SECOND = 1e11 - 1  # keeps the year 9999 from being read as milliseconds
+LAST_SECOND = 1e11 - 1  # keeps the year 9999 from being read as milliseconds
 
 
 def scalar_text(value: Any) -> str | None:
@@ -158,7 +158,7 @@ def _calendar_seconds(column: Column) -> Floats:
         moments = list(map(datetime.fromisoformat, column))
         if all(map(attrgetter("tzinfo"), moments)):
             seconds = np.fromiter(map(datetime.timestamp, moments), np.float64, len(column))
-            return seconds.clip(max=_LAST_SECOND)
+            return seconds.clip(max=LAST_SECOND)
     except _NOT_CONVERTIBLE:
         pass
     return np.fromiter(map(_epoch, column), np.float64, len(column))
@@ -176,4 +176,4 @@ def _epoch(value: Any) -> float:
         seconds = (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
     except (*_NOT_CONVERTIBLE, AttributeError):
         return nan
-    return min(seconds, _LAST_SECOND)
+    return min(seconds, LAST_SECOND)

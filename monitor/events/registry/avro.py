@@ -1,0 +1,159 @@
+"""Avro records as plain data.
+
+fastavro's compiled reader trusts its input: a few bytes can claim a list of 2**60 nulls, and a
+deep record of a recursive schema overflows the C stack. Wherever the schema or the size allows
+that, its Python reader runs instead, under limits.
+"""
+
+import json
+from collections.abc import Iterator, Mapping
+from datetime import date, timedelta
+from decimal import Decimal
+from io import BytesIO
+from typing import Any
+from uuid import UUID
+
+from fastavro import parse_schema, schemaless_reader
+from fastavro._read_py import read_data
+from fastavro.io.binary_decoder import BinaryDecoder
+from fastavro.read import LOGICAL_READERS
+
+from monitor.events.json_text import MAX_DEPTH
+from monitor.events.outcomes import Outcome, UnusableRecordError
+from monitor.events.registry.items import MAX_ITEMS, ItemBudget, scaled_decimal
+from monitor.events.registry.schemas import Reader
+
+Named = dict[str, Any]
+
+
+class AvroFormat:
+    schema_type = "AVRO"
+    text_form: str | None = None
+
+    def reader(self, schema: str, references: Mapping[str, str]) -> Reader:
+        named: Named = {}
+        for text in references.values():
+            parse_schema(_loaded(text), named)
+        parsed = parse_schema(_loaded(schema), named)
+        is_risky = _is_recursive(parsed, named, (), set()) or any(
+            _has_free_items(part, named) for part in (parsed, *named.values())
+        )
+        # fastavro finds referenced types only through a record's parsed schema.
+        wrapper = {"type": "record", "name": "abmonitor.Payload"}
+        whole = parse_schema(wrapper | {"fields": [{"name": "value", "type": "null"}]}, named)
+        assert isinstance(whole, dict)
+        whole["fields"][0]["type"] = parsed
+
+        def read(body: bytes) -> Any:
+            stream = BytesIO(body)
+            record: Any
+            if is_risky or len(body) > MAX_ITEMS:
+                record = read_data(_CountingDecoder(stream), whole, {"writer": named, "reader": {}})
+                _check_depth(record["value"])
+            else:
+                record = schemaless_reader(stream, whole)
+            if stream.tell() != len(body):
+                raise UnusableRecordError(Outcome.INVALID_PAYLOAD)
+            return record["value"]
+
+        return read
+
+
+class _CountingDecoder(BinaryDecoder):
+    def __init__(self, stream: BytesIO) -> None:
+        super().__init__(stream)
+        self._budget = ItemBudget()
+
+    def iter_array(self) -> Iterator[None]:
+        for _ in super().iter_array():
+            self._budget.spend(1)
+            yield
+
+    def read_long(self) -> int:
+        number = 0
+        for shift in range(0, 70, 7):
+            byte = self.fo.read(1)[0]
+            number |= (byte & 0x7F) << shift
+            if byte < 0x80:
+                return (number >> 1) ^ -(number & 1)
+        raise UnusableRecordError(Outcome.INVALID_PAYLOAD)
+
+    iter_map = iter_array
+    read_int = read_long
+
+
+def _check_depth(value: Any) -> None:
+    level = [value]
+    for _ in range(MAX_DEPTH + 1):
+        holders = [item for item in level if isinstance(item, dict | list)]
+        if not holders:
+            return
+        level = [v for h in holders for v in (h.values() if isinstance(h, dict) else h)]
+    raise UnusableRecordError(Outcome.TOO_DEEP)
+
+
+def _parts(schema: Any) -> list[Any]:
+    if not isinstance(schema, dict):
+        return schema if isinstance(schema, list) else []
+    fields = [field["type"] for field in schema.get("fields", ())]
+    return fields + [schema[key] for key in ("items", "values") if key in schema]
+
+
+def _is_recursive(schema: Any, named: Named, within: tuple[str, ...], cleared: set[str]) -> bool:
+    if isinstance(schema, str) and schema in named and schema not in cleared:
+        if schema in within or _is_recursive(named[schema], named, (*within, schema), cleared):
+            return True
+        cleared.add(schema)
+    return any(_is_recursive(part, named, within, cleared) for part in _parts(schema))
+
+
+def _has_free_items(schema: Any, named: Named) -> bool:
+    """Whether it holds a list whose items take no bytes."""
+    if isinstance(schema, dict) and "items" in schema and _is_free(schema["items"], named):
+        return True
+    return any(_has_free_items(part, named) for part in _parts(schema))
+
+
+def _is_free(schema: Any, named: Named) -> bool:
+    if isinstance(schema, str):
+        return _is_free(named[schema], named) if schema in named else schema == "null"
+    if isinstance(schema, list):
+        return False
+    if "fields" in schema:
+        return all(_is_free(part, named) for part in _parts(schema))
+    return bool(schema["type"] == "null" or schema.get("size") == 0)
+
+
+def _loaded(text: str) -> Any:
+    return json.loads(text, object_hook=_with_own_logical_type)
+
+
+def _with_own_logical_type(schema: dict[str, Any]) -> dict[str, Any]:
+    """fastavro's own conversions fail a record over any odd value, such as a time of 'never'.
+
+    Types with no conversion here stay as written, so a timestamp is its epoch number.
+    """
+    if isinstance(schema.get("logicalType"), str):
+        schema["logicalType"] = f"abmonitor-{schema['logicalType']}"
+    return schema
+
+
+def _decimal(data: bytes, schema: Any, _: Any) -> Decimal:
+    return scaled_decimal(data, schema.get("scale", 0))
+
+
+def _date(days: int, *_: Any) -> date | None:
+    try:
+        return date(1970, 1, 1) + timedelta(days)
+    except OverflowError:
+        return None
+
+
+LOGICAL_READERS.update(
+    {
+        "bytes-abmonitor-decimal": _decimal,
+        "fixed-abmonitor-decimal": _decimal,
+        "int-abmonitor-date": _date,
+        "fixed-abmonitor-uuid": lambda data, *_: UUID(bytes=data),
+    }
+)

@@ -1,0 +1,26 @@
+"""Bounds on what a few bytes of Avro or Protobuf may expand to."""
+
+from decimal import Decimal
+
+from monitor.events.outcomes import Outcome, UnusableRecordError
+
+MAX_ITEMS = 1 << 18
+"""In all of one record's lists and maps together."""
+_MAX_DECIMAL_BYTES = 128
+
+
+class ItemBudget:
+    def __init__(self) -> None:
+        self._left = MAX_ITEMS
+
+    def spend(self, items: int) -> None:
+        self._left -= items
+        if self._left < 0:
+            raise UnusableRecordError(Outcome.TOO_LARGE)
+
+
+def scaled_decimal(unscaled: bytes, scale: int) -> Decimal:
+    """NaN for one so long that converting it would take seconds."""
+    if len(unscaled) > _MAX_DECIMAL_BYTES:
+        return Decimal("NaN")
+    return Decimal(f"{int.from_bytes(unscaled, signed=True)}E{-scale}")
