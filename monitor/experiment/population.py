@@ -11,23 +11,31 @@ from monitor.stats.sample_ratio import is_mismatch, sample_ratio_p_value
 
 
 @dataclass(frozen=True, slots=True)
-class Population:
-    """Arrays follow the definition's variant axis."""
+class Headcount:
+    """`shares` and `users` end in the definition's variant axis."""
 
     shares: Floats
     users: Floats
     total: Floats
     """n, then n_m for each replicate. Without a ledger, the estimate of n throughout."""
     is_exact: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Population(Headcount):
     mixed: float
     mixed_share: float | None
     ratio_p_value: float
     ratio_mismatch: bool
 
 
-def population_of(definition: Definition, tally: Tally) -> Population:
+def planned_shares(definition: Definition) -> Floats:
     planned = definition.settings.shares
-    shares = np.array([planned[variant] for variant in definition.variants])
+    return np.array([planned[variant] for variant in definition.variants])
+
+
+def population_of(definition: Definition, tally: Tally) -> Population:
+    shares = planned_shares(definition)
     if definition.settings.per_user:
         users = tally.sums[:, -1, 0]
         unmixed, mixed = users.astype(np.int64), float(tally.mixed_users)

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from monitor.arrays import Floats
-from monitor.stats.estimators import absolute_effect, divide, relative_effect
-from monitor.stats.intervals import Bounds, normal_interval
+from monitor.stats.estimators import divide
 
 
 class ArmStatistics(NamedTuple):
@@ -46,26 +45,17 @@ def _value_and_variance(arm: ArmStatistics, is_ratio: bool) -> tuple[Floats, Flo
     return ratio, divide(arm.var_x - 2 * ratio * arm.cov_xy + ratio**2 * arm.var_y, arm.mean_y**2)
 
 
-def clt_intervals(
-    control: ArmStatistics,
-    treatment: ArmStatistics,
-    users: Floats | float,
-    *,
-    is_ratio: bool,
-    confidence: float,
-) -> dict[str, Bounds]:
-    """Algorithm 3 on both scales, with the variance of each estimator's Proposition."""
+def clt_standard_errors(
+    control: ArmStatistics, treatment: ArmStatistics, users: Floats | float, *, is_ratio: bool
+) -> dict[str, Floats]:
+    """Algorithm 3's deviation on each scale: the root of its Proposition's variance over n."""
     a, var_a = _value_and_variance(control, is_ratio)
     b, var_b = _value_and_variance(treatment, is_ratio)
     # A user who joins one arm's sum is lost to the other's. Ratios do not feel that.
     covariance = 0.0 if is_ratio else -a * b
     quotient = divide(b, a)
-    absolute_variance = var_a + var_b - 2 * covariance
-    relative_variance = divide(quotient**2 * var_a + var_b - 2 * quotient * covariance, a**2)
-    return {
-        scale: normal_interval(effect, np.sqrt(divide(np.maximum(variance, 0), users)), confidence)
-        for scale, effect, variance in (
-            ("absolute", absolute_effect(a, b), absolute_variance),
-            ("relative", relative_effect(a, b), relative_variance),
-        )
+    variances = {
+        "absolute": var_a + var_b - 2 * covariance,
+        "relative": divide(quotient**2 * var_a + var_b - 2 * quotient * covariance, a**2),
     }
+    return {scale: np.sqrt(divide(np.maximum(v, 0), users)) for scale, v in variances.items()}

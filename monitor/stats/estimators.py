@@ -10,8 +10,9 @@ from monitor.arrays import Floats
 def divide(numerator: Floats | float, denominator: Floats | float) -> Floats:
     """The quotient, or NaN where it is not a finite number."""
     with np.errstate(all="ignore"):
-        quotient = np.divide(numerator, denominator)
-    return np.where(np.isfinite(quotient), quotient, np.nan)
+        quotient: Floats = np.asarray(np.divide(numerator, denominator))
+    quotient[np.isinf(quotient)] = np.nan
+    return quotient
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,3 +42,7 @@ def relative_effect(control: Floats, treatment: Floats) -> Floats:
     [0.5, 0.5, nan]
     """
     return divide(treatment - control, np.abs(control))
+
+
+EFFECTS = {"absolute": absolute_effect, "relative": relative_effect}
+"""By scale."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from monitor.arrays import Floats
-from monitor.stats.estimators import divide
+from monitor.stats.estimators import Arm, divide
 
 
 class Bounds(NamedTuple):
@@ -16,18 +16,21 @@ class Bounds(NamedTuple):
 
 def bootstrap_covariance(first: Floats, second: Floats) -> Floats:
     """Covariance over the replicates in which both are defined; NaN with fewer than two."""
-    defined = ~(np.isnan(first[..., 1:]) | np.isnan(second[..., 1:]))
-    count = defined.sum(axis=-1)
+    left, right = first[..., 1:], second[..., 1:]
+    undefined = np.isnan(left) if second is first else np.isnan(left) | np.isnan(right)
+    has_gaps = undefined.any()
+    count = left.shape[-1] - (undefined.sum(axis=-1) if has_gaps else np.zeros(()))
 
-    def centred(estimates: Floats) -> Floats:
-        replicates = np.where(defined, estimates[..., 1:], 0.0)
-        mean = divide(replicates.sum(axis=-1), count)
-        return np.where(defined, replicates - mean[..., None], 0.0)
+    def centred(replicates: Floats) -> Floats:
+        if has_gaps:
+            replicates = np.where(undefined, 0.0, replicates)
+        deviations: Floats = replicates - divide(replicates.sum(axis=-1), count)[..., None]
+        return np.where(undefined, 0.0, deviations) if has_gaps else deviations
 
-    deviations = centred(first)
     with np.errstate(over="ignore", invalid="ignore"):
-        products = deviations * (deviations if second is first else centred(second))
-        return divide(products.sum(axis=-1), np.maximum(count - 1, 0))
+        deviations = centred(left)
+        products = np.vecdot(deviations, deviations if second is first else centred(right))
+    return divide(products, np.maximum(count - 1, 0))
 
 
 def bootstrap_se(estimates: Floats) -> Floats:
@@ -53,3 +56,13 @@ def percentile_interval(estimates: Floats, confidence: float) -> Bounds:
     above = np.take_along_axis(ordered, np.ceil(rank).astype(np.int64), axis=-1)
     quantiles = below + (above - below) * (rank % 1)
     return Bounds(quantiles[..., 0], quantiles[..., 1])
+
+
+def binomial_interval(control: Arm, treatment: Arm, confidence: float) -> Bounds:
+    """Section 4.2's interval for the absolute effect, which takes displays as independent.
+
+    It is too narrow wherever users return, and serves only to show by how much.
+    """
+    a, b = (divide(arm.x[..., 0], arm.y[..., 0]) for arm in (control, treatment))
+    variance = divide(a * (1 - a), control.y[..., 0]) + divide(b * (1 - b), treatment.y[..., 0])
+    return normal_interval(b - a, np.sqrt(np.where(variance > 0, variance, np.nan)), confidence)

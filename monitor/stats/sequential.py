@@ -1,6 +1,6 @@
 """The normal-mixture sequential interval, which stays valid however often one looks.
 
-`noise` is the effect's standard error over |pooled metric value|, so the clock is precision and
+`noise` is the effect's standard error over the metric's pooled size, so the clock is precision and
 not the number of users. `expected_lift` is the mixture's standard deviation on that same scale.
 """
 
@@ -35,7 +35,7 @@ def fieller_interval(effects: Floats, controls: Floats, multiplier: Floats) -> B
     It holds every r for which effect - r * |control| is within `multiplier` standard errors of
     zero, so it excludes zero exactly when the absolute interval does.
     """
-    baselines = controls * np.sign(controls[..., :1])
+    baselines = np.where(np.isnan(effects), np.nan, controls * np.sign(controls[..., :1]))
     effect, baseline, reach = effects[..., 0], baselines[..., 0], multiplier**2
     a = baseline**2 - reach * bootstrap_covariance(baselines, baselines)
     b = effect * baseline - reach * bootstrap_covariance(effects, baselines)
