@@ -1,0 +1,78 @@
+"""Reading data for blank tests, whatever variants it names."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+
+from monitor.calibration.history import History, history_of
+from monitor.config import Config, Definition
+from monitor.events.batch import Batch
+from monitor.events.extraction import Extraction, Extractor
+from monitor.events.files import LocatedBatch, Source, read_batches, source_name
+from monitor.events.files.skipped import SkippedRows
+from monitor.events.outcomes import OutcomeCounter
+from monitor.events.rows import joined, no_rows
+from monitor.experiment.report import RecordCounts
+
+_STAND_IN = "abmonitor_blank_variant"
+
+Read = Callable[[Extractor], Iterable[tuple[str, Iterable[LocatedBatch]]]]
+"""Gives each source's name and batches."""
+
+
+class _BlindExtractor(Extractor):
+    """Reads as the service does, but with everyone in one variant.
+
+    As with any `variant_field`, an event that names no experiment belongs to this one.
+    """
+
+    def __init__(self, definition: Definition, topic: str | None) -> None:
+        settings = definition.settings.model_copy(update={"variant_field": (_STAND_IN,)})
+        reading = definition.config.events.for_topic(topic)
+        super().__init__([replace(definition, settings=settings)], reading)
+        self._variant = settings.control
+
+    def paths(self) -> list[str]:
+        return [path for path in super().paths() if path != _STAND_IN]
+
+    def extract(self, batch: Batch) -> Extraction:
+        columns = {**batch.columns, _STAND_IN: [self._variant] * len(batch)}
+        return super().extract(replace(batch, columns=columns))
+
+
+def from_files(
+    config: Config,
+    sources: Sequence[Source],
+    on_progress: Callable[[int], None] | None = None,
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> Read:
+    def read(extractor: Extractor) -> Iterator[tuple[str, Iterator[LocatedBatch]]]:
+        for source in sources:
+            batches = read_batches(
+                source, config.events, extractor, on_progress, encoding=encoding, decimal=decimal
+            )
+            yield source_name(source), batches
+
+    return read
+
+
+def read_history(
+    definition: Definition,
+    read: Read,
+    topic: str | None = None,
+    on_skipped: Callable[[str], None] | None = None,
+) -> tuple[History, RecordCounts]:
+    extractor, counter = _BlindExtractor(definition, topic), OutcomeCounter()
+    parts = [no_rows(len(definition.measures))]
+    for name, batches in read(extractor):
+        skipped = SkippedRows(name, extractor)
+        for batch in batches:
+            extraction = extractor.extract(batch)
+            counter.add(batch.record_count, extraction.outcomes)
+            skipped.add(batch, extraction)
+            parts += extraction.rows.values()
+        if (summary := skipped.summary()) and on_skipped:
+            on_skipped(summary)
+    records = RecordCounts(counter.read, counter.rejected, counter.ignored)
+    return history_of(definition, joined(parts)), records

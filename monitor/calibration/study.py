@@ -1,0 +1,122 @@
+"""From files to a calibration."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from monitor.calibration.findings import Findings
+from monitor.calibration.history import History
+from monitor.calibration.reading import Read, read_history
+from monitor.calibration.results import Calibration
+from monitor.calibration.splits import random_splits
+from monitor.calibration.trials import alarms, final_intervals, look
+from monitor.config import Config, Definition, define
+from monitor.errors import InputError
+from monitor.experiment.report import RecordCounts
+from monitor.text import suggestion
+
+DEFAULT_TESTS = 500
+DEFAULT_LOOKS = 200
+MAX_LOOKS = 10_000
+LEVELS = (0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
+REPLICATE_COUNTS = (10, 20, 50, 100, 256)
+_MIN_USERS_PER_ARM = 2
+
+
+def calibrate(
+    config: Config,
+    read: Read,
+    *,
+    experiment: str | None = None,
+    tests: int = DEFAULT_TESTS,
+    looks: int = DEFAULT_LOOKS,
+    seed: int = 0,
+    topic: str | None = None,
+    on_skipped: Callable[[str], None] | None = None,
+    on_tests: Callable[[int], None] | None = None,
+) -> Calibration:
+    """Split the data's users at random `tests` times, and score every interval.
+
+    `read` comes from `from_files`, and `topic` reads with that topic's overrides. `on_skipped` is
+    told which rows of a source did not count, and `on_tests` each further count of finished tests.
+    """
+    if tests < 1 or not 1 <= looks <= MAX_LOOKS or seed < 0:
+        raise InputError(f"tests must be 1 or more, looks 1 to {MAX_LOOKS:,} and seed 0 or more")
+    definition = _chosen(config, experiment)
+    history, records = read_history(definition, read, topic, on_skipped)
+    _require_users(definition, history)
+    blank = run_blank_tests(definition, history, tests, looks, seed, on_tests)
+    return replace(blank, records=records)
+
+
+# Overflow leaves an interval undefined, as in the service.
+@np.errstate(over="ignore", invalid="ignore")
+def run_blank_tests(
+    definition: Definition,
+    history: History,
+    tests: int,
+    looks: int,
+    seed: int,
+    on_tests: Callable[[int], None] | None = None,
+) -> Calibration:
+    settings, looks = definition.settings, min(looks, len(history.users))
+    levels = sorted({*LEVELS, settings.confidence})
+    counts = sorted({*REPLICATE_COUNTS, settings.replicates})
+    # A smaller M is a prefix of the largest one's weights.
+    widest = replace(definition, settings=settings.model_copy(update={"replicates": counts[-1]}))
+    totals, steps = history.totals(), list(history.steps(looks))
+    findings = Findings(definition, totals, looks)
+    if on_tests:
+        on_tests(0)
+    for splits in random_splits(widest, history.hashes, tests=tests, seed=seed):
+        alarms_by_look = []
+        for step in steps:
+            splits.add(step)
+            inference = look(widest, splits, settings.replicates)
+            alarms_by_look.append(alarms(inference, settings.confidence))
+        findings.add_replay(np.array(alarms_by_look), inference)
+        for kind, bounds in final_intervals(
+            widest, splits, splits.moments(totals), levels=levels, replicate_counts=counts
+        ):
+            findings.add_intervals(kind, bounds)
+        if on_tests:
+            on_tests(len(splits.sums))
+    return Calibration(
+        experiment=definition.name,
+        tests=tests,
+        looks=looks,
+        seed=seed,
+        confidence=settings.confidence,
+        replicates=settings.replicates,
+        users=len(history.hashes),
+        events=len(history.users),
+        records=RecordCounts(),
+        coverage=tuple(findings.coverage()),
+        false_alarms=tuple(findings.false_alarms()),
+        false_alarms_any_metric=findings.false_alarms_any_metric(),
+        ready=findings.ready(),
+        warnings=tuple(findings.warnings()),
+        spreads=findings.spreads(),
+    )
+
+
+def _chosen(config: Config, name: str | None) -> Definition:
+    if name is None:
+        if len(config.experiments) > 1:
+            names = ", ".join(config.experiments)
+            raise InputError(
+                f"the config has several experiments; name one (--experiment): {names}"
+            )
+        (name,) = config.experiments
+    if name not in config.experiments:
+        raise InputError(f"{name!r} is not an experiment; {suggestion(name, config.experiments)}")
+    return define(config, name)
+
+
+def _require_users(definition: Definition, history: History) -> None:
+    users, needed = len(history.hashes), _MIN_USERS_PER_ARM * len(definition.variants)
+    if not users and definition.settings.exposure:
+        raise InputError(f"no user has the exposure event {definition.settings.exposure!r}")
+    if users < needed:
+        raise InputError(f"the data is too small to split: {needed} users are needed, not {users}")

@@ -1,0 +1,67 @@
+"""The service's intervals on blank tests, where every one of them should hold zero."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from monitor.arrays import Flags, Floats
+from monitor.calibration.splits import Splits
+from monitor.config import Definition
+from monitor.experiment.contrasts import algorithm_3, arms_of, contrast, paired
+from monitor.stats.comparison import ONE_LOOK_METHODS, Inference, side_of_zero
+from monitor.stats.estimators import EFFECTS
+from monitor.stats.intervals import Bounds, binomial_interval, normal_interval
+
+WATCHED_METHODS = ("bootstrap_clt", "sequential")
+
+
+class Kind(NamedTuple):
+    """One way to make an interval."""
+
+    method: str
+    replicates: int | None
+    confidence: float
+    scale: str
+
+
+def look(definition: Definition, splits: Splits, replicates: int) -> Inference:
+    """[test, treatment, metric], from the first `replicates` of the weights."""
+    headcount = splits.headcount(replicates)
+    arms = arms_of(definition, splits.sums[..., : 1 + replicates], headcount)
+    return contrast(definition, arms, headcount)
+
+
+def alarms(inference: Inference, confidence: float) -> Flags:
+    """Where the service would say "significant", as [watched method, test, treatment, metric]."""
+    one_look = normal_interval(inference.estimate("absolute"), inference.se, confidence)
+    intervals = (one_look, inference.sequential_bounds("absolute"))
+    return np.array([inference.ready & (side_of_zero(bounds) != 0) for bounds in intervals])
+
+
+def final_intervals(
+    definition: Definition,
+    splits: Splits,
+    moments: Floats,
+    *,
+    levels: Iterable[float],
+    replicate_counts: Iterable[int],
+) -> Iterator[tuple[Kind, Bounds]]:
+    """Every one-look interval on all of the data, as [test, treatment, metric]."""
+    headcount = splits.headcount()
+    arms = arms_of(definition, splits.sums, headcount)
+    inference = contrast(definition, arms, headcount)
+    errors = algorithm_3(definition, moments, headcount, inference)
+    for level in levels:
+        binomial = binomial_interval(*paired(definition, arms), level)
+        yield Kind("binomial", None, level, "absolute"), binomial
+        for scale, se in errors.items():
+            clt = normal_interval(inference.estimate(scale), se, level)
+            yield Kind("clt", None, level, scale), clt
+    for count in replicate_counts:
+        inference = look(definition, splits, count)
+        for scale in EFFECTS:
+            effects = inference.effects(scale)
+            for level in levels:
+                for method, interval in ONE_LOOK_METHODS.items():
+                    yield Kind(method, count, level, scale), interval(effects, level)
