@@ -84,8 +84,8 @@ class UserTable:
     def changed(self) -> Ints:
         return np.flatnonzero(self._is_changed)
 
-    def mark_stored(self, rows: Ints) -> None:
-        self._is_changed[rows] = False
+    def mark_all_stored(self) -> None:
+        self._is_changed[: self.size] = False
 
     def _home(self, seeds: Hashes) -> Ints:
         # The top bits, since the low ones choose the ledger partition.

@@ -1,0 +1,37 @@
+"""`abmonitor run`."""
+
+import argparse
+import logging
+
+from monitor.cli.logs import add_log_options, start_logging
+from monitor.cli.options import add_config
+from monitor.cli.signals import stop_on_signals
+from monitor.config import load_config
+from monitor.errors import MonitorError
+from monitor.export.board import Board
+from monitor.export.http import serving
+from monitor.kafka.service import Service
+
+log = logging.getLogger(__name__)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config(parser)
+    add_log_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    start_logging(arguments.log_format, arguments.log_level)
+    stop, board = stop_on_signals(), Board()
+    try:
+        config = load_config(arguments.config)
+        service = Service(config, post=board.post, beat=board.beat)
+        with serving(config.http.host, config.http.port, board) as port:
+            log.info("Serving on http://%s:%d/", config.http.host, port)
+            service.run(stop)
+    except MonitorError as error:
+        if arguments.log_format != "json":
+            raise
+        log.critical("%s", error)
+        return error.exit_status
+    return 0

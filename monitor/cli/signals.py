@@ -1,0 +1,21 @@
+"""Stopping on SIGTERM and Ctrl-C."""
+
+import signal
+import threading
+
+
+def stop_on_signals() -> threading.Event:
+    """An event that the first signal sets. A second signal ends the process at once.
+
+    An exception raised from a handler could interrupt a batch halfway.
+    """
+    stop = threading.Event()
+
+    def handle(number: int, _frame: object) -> None:
+        signal.signal(number, signal.SIG_DFL)
+        # From another thread, since the interrupted one may be holding the event's lock.
+        threading.Thread(target=stop.set).start()
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, handle)
+    return stop

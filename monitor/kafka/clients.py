@@ -1,0 +1,154 @@
+"""Opening Kafka clients. Every one gets `kafka.client`, so TLS and SASL apply to all."""
+
+import logging
+import re
+import threading
+import time
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import Any, TypeVar
+
+from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
+from confluent_kafka.admin import AdminClient
+
+from monitor.config import Kafka
+from monitor.errors import ConfigError
+from monitor.kafka.throttle import ThrottledLog
+
+log = logging.getLogger(__name__)
+
+Client = TypeVar("Client")
+Properties = dict[str, Any]
+
+_DEFAULT_MAX_RECORD_BYTES = 1_000_000
+_SECRET = re.compile(r"password|secret|passphrase|jaas|key\.pem|oauthbearer\.config", re.IGNORECASE)
+_GROUP_PROPERTIES = ("group.", "session.", "heartbeat.", "partition.assignment.", "max.poll.")
+_READER_DEFAULTS = {
+    "fetch.wait.max.ms": 100,
+    "fetch.queue.backoff.ms": 10,  # the default of a second starves a fast reader
+    "fetch.error.backoff.ms": 100,
+    "fetch.max.bytes": 4 << 20,
+    "queued.max.messages.kbytes": 16 << 10,
+}
+_CONSUMER_RULES = {
+    "enable.auto.commit": False,
+    "enable.auto.offset.store": False,
+    "isolation.level": "read_committed",
+}
+
+
+class KafkaUnavailableError(Exception):
+    """Kafka cannot do this now. The message says why, and the caller tries again."""
+
+
+def describe(error: KafkaException | KafkaError) -> str:
+    cause = error.args[0] if isinstance(error, KafkaException) else error
+    return cause.str() if isinstance(cause, KafkaError) else str(cause)
+
+
+def error_code(error: KafkaException) -> int:
+    return int(error.args[0].code())
+
+
+def max_record_bytes(kafka: Kafka) -> int:
+    given = kafka.client.get("message.max.bytes", "")
+    return int(given) if given.isdecimal() else _DEFAULT_MAX_RECORD_BYTES
+
+
+class Clients:
+    def __init__(self, kafka: Kafka) -> None:
+        self.kafka = kafka
+        self.servers = kafka.client.get("bootstrap.servers", "localhost:9092")
+        self.last_error: str | None = None
+        """The latest thing that went wrong on a connection."""
+        self._log = ThrottledLog(log)
+        self._secrets = [v for key, v in kafka.client.items() if v and _SECRET.search(key)]
+
+    def admin(self) -> AdminClient:
+        return self._open(AdminClient)
+
+    def producer(self, **defaults: Any) -> Producer:
+        """`defaults` are properties, with _ for ., that `kafka.client` may override."""
+        given = {name.replace("_", "."): value for name, value in defaults.items()}
+        rules = {"acks": "all", "delivery.report.only.error": False}
+        return self._open(Producer, {"compression.type": "lz4"} | given, rules)
+
+    def reader(self, *, if_out_of_range: str) -> Consumer:
+        """A consumer that joins no group and commits nothing."""
+        rules = {
+            "group.id": self.kafka.group,
+            "enable.partition.eof": True,
+            "auto.offset.reset": if_out_of_range,
+        }
+        return self._open(Consumer, _READER_DEFAULTS, _CONSUMER_RULES | rules)
+
+    def member(self) -> Consumer:
+        defaults: Properties = {"topic.metadata.refresh.interval.ms": 5000}
+        if self.kafka.client.get("group.protocol") != "consumer":
+            defaults["partition.assignment.strategy"] = "cooperative-sticky"
+        rules = _CONSUMER_RULES | {"group.id": self.kafka.group, "auto.offset.reset": "latest"}
+        return self._open(Consumer, defaults, rules, joins_group=True)
+
+    def _open(
+        self,
+        kind: Callable[[Properties], Client],
+        defaults: Properties | None = None,
+        rules: Properties | None = None,
+        *,
+        joins_group: bool = False,
+    ) -> Client:
+        given = {
+            name: value
+            for name, value in self.kafka.client.items()
+            if joins_group or not name.startswith(_GROUP_PROPERTIES)
+        }
+        shared = {
+            "bootstrap.servers": self.servers,
+            "client.id": "abmonitor",
+            "reconnect.backoff.max.ms": 2000,
+            "socket.keepalive.enable": True,
+            "allow.auto.create.topics": False,
+        }
+        callbacks = {"error_cb": self._on_error, "logger": _LibraryLog(self._redacted)}
+        try:
+            return kind(shared | (defaults or {}) | given | (rules or {}) | callbacks)
+        except KafkaException as error:
+            raise ConfigError(f"kafka.client: {self._redacted(describe(error))}") from None
+        except (TypeError, ValueError) as error:
+            raise ConfigError(f"kafka.client: {self._redacted(str(error))}") from None
+
+    def _on_error(self, error: KafkaError) -> None:
+        if error.code() != KafkaError._ALL_BROKERS_DOWN:
+            self.last_error = self._redacted(error.str())
+            self._log.warning(error.code(), "Kafka: %s", self.last_error)
+
+    def _redacted(self, text: str) -> str:
+        for secret in self._secrets:
+            text = text.replace(secret, "[hidden]")
+        return text
+
+
+class _LibraryLog:
+    """librdkafka's own log. What matters in it also arrives as an error, so it is debug detail."""
+
+    def __init__(self, redacted: Callable[[str], str]) -> None:
+        self._redacted = redacted
+
+    def log(self, _level: int, template: str, *arguments: object) -> None:
+        if log.isEnabledFor(logging.DEBUG):
+            log.debug("%s", self._redacted(template % arguments))
+
+
+def close_all(consumers: Iterable[Consumer], timeout: float = 4) -> None:
+    """Close consumers, but wait only so long: `close` can hang while brokers are down."""
+
+    def close(consumer: Consumer) -> None:
+        with suppress(KafkaException):
+            consumer.close()
+
+    threads = [threading.Thread(target=close, args=(c,), daemon=True) for c in consumers]
+    deadline = time.monotonic() + timeout
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join(max(0.0, deadline - time.monotonic()))

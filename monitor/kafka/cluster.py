@@ -1,0 +1,121 @@
+"""Questions to the cluster: which topics exist, and where their logs begin and end."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from confluent_kafka import (
+    IsolationLevel,
+    KafkaError,
+    KafkaException,
+    TopicCollection,
+    TopicPartition,
+)
+from confluent_kafka.admin import OffsetSpec
+
+from monitor.kafka.clients import Clients, KafkaUnavailableError, describe, error_code
+
+REQUEST_SECONDS = 3
+NO_TOPIC_ID = "0" * 32
+_WORD = 2**64 - 1
+
+
+class Source(NamedTuple):
+    """A partition. A topic that is deleted and created again has another id."""
+
+    topic: str
+    topic_id: str
+    partition: int
+
+    def __str__(self) -> str:
+        return f"topic {self.topic}, partition {self.partition}"
+
+
+class Topic(NamedTuple):
+    name: str
+    id: str
+    partitions: int
+
+    @property
+    def sources(self) -> list[Source]:
+        return [Source(self.name, self.id, partition) for partition in range(self.partitions)]
+
+
+class Cluster:
+    """Raises `KafkaUnavailableError` when it gets no answer."""
+
+    def __init__(self, clients: Clients) -> None:
+        self.admin = clients.admin()
+        self._clients = clients
+        self._is_embedded: bool | None = None
+
+    @property
+    def is_embedded(self) -> bool:
+        """librdkafka's built-in cluster, which has no admin calls and no real transactions."""
+        if self._is_embedded is None:
+            self._is_embedded = (self._metadata().cluster_id or "").startswith("mockCluster")
+        return self._is_embedded
+
+    def topics(self, names: Sequence[str]) -> dict[str, Topic]:
+        """Those of the topics that exist now."""
+        if self.is_embedded:
+            known = self._metadata().topics
+            return {n: Topic(n, NO_TOPIC_ID, len(known[n].partitions)) for n in names if n in known}
+        answers = self.admin.describe_topics(
+            TopicCollection(list(names)), request_timeout=REQUEST_SECONDS
+        )
+        found = {}
+        for name in names:
+            try:
+                description = answers[name].result()
+            except KafkaException as error:
+                if error_code(error) == KafkaError.UNKNOWN_TOPIC_OR_PART:
+                    continue
+                raise self.unavailable(error, f"describe topic {name}") from None
+            high = description.topic_id.get_most_significant_bits() & _WORD
+            low = description.topic_id.get_least_significant_bits() & _WORD
+            found[name] = Topic(name, f"{high:016x}{low:016x}", len(description.partitions))
+        return found
+
+    def first_offsets(self, sources: Iterable[Source]) -> dict[Source, int]:
+        return self._offsets(dict.fromkeys(sources, OffsetSpec.earliest()))
+
+    def end_offsets(self, sources: Iterable[Source], *, committed: bool) -> dict[Source, int]:
+        """With `committed`, where the oldest open transaction begins."""
+        return self._offsets(dict.fromkeys(sources, OffsetSpec.latest()), committed=committed)
+
+    def offsets_at(self, sources: Iterable[Source], seconds: float) -> dict[Source, int]:
+        """The first record stamped at or after a time; negative if there is none."""
+        spec = OffsetSpec.for_timestamp(max(0, int(seconds * 1000)))
+        return self._offsets(dict.fromkeys(sources, spec))
+
+    def unavailable(self, error: KafkaException, action: str) -> KafkaUnavailableError:
+        if error_code(error) not in (KafkaError._TIMED_OUT, KafkaError._TRANSPORT):
+            return KafkaUnavailableError(f"cannot {action}: {describe(error)}")
+        self.admin.poll(0)
+        cause = self._clients.last_error or "no answer"
+        return KafkaUnavailableError(f"cannot reach Kafka at {self._clients.servers} ({cause})")
+
+    def _offsets(
+        self, specs: Mapping[Source, OffsetSpec], *, committed: bool = False
+    ) -> dict[Source, int]:
+        """A partition whose leader does not answer is left out, so that it holds up no other."""
+        if not specs:
+            return {}
+        level = IsolationLevel.READ_COMMITTED if committed else IsolationLevel.READ_UNCOMMITTED
+        sources = {(source.topic, source.partition): source for source in specs}
+        answers = self.admin.list_offsets(
+            {TopicPartition(s.topic, s.partition): spec for s, spec in specs.items()},
+            isolation_level=level,
+            request_timeout=REQUEST_SECONDS,
+        )
+        return {
+            sources[asked.topic, asked.partition]: answer.result().offset
+            for asked, answer in answers.items()
+            if answer.exception() is None
+        }
+
+    def _metadata(self) -> Any:
+        try:
+            return self.admin.list_topics(timeout=REQUEST_SECONDS)
+        except KafkaException as error:
+            raise self.unavailable(error, "list topics") from None

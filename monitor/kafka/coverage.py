@@ -1,0 +1,79 @@
+"""How completely an experiment's topics have been read."""
+
+from collections import deque
+from collections.abc import Mapping, Sequence
+
+from monitor.experiment.report import Coverage
+from monitor.kafka.cluster import Source, Topic
+from monitor.kafka.progress import Progress
+
+_OVERDUE_PART = 0.01
+_STALLED_SECONDS = 300
+_BURST_RECORDS = 10_000
+
+Ends = Mapping[Source, int]
+
+
+class LogEnds:
+    """Where the input partitions ended, now and a while ago.
+
+    Lag alone cannot tell a partition that is behind from a busy one; the age of its lag can.
+    """
+
+    def __init__(self, refresh_seconds: float) -> None:
+        self.now: Ends = {}
+        self.earlier: Ends = {}
+        """Long enough ago that another replica's snapshot of those records should have come."""
+        self._long_ago: Ends = {}
+        self._grace_seconds = 2 * refresh_seconds + 2
+        self._history: deque[tuple[float, Ends]] = deque()
+
+    def record(self, ends: Ends, at: float) -> None:
+        history, stalled = self._history, max(_STALLED_SECONDS, self._grace_seconds)
+        if not history or at - history[-1][0] >= 1:
+            history.append((at, ends))
+        while len(history) > 1 and at - history[1][0] >= stalled:
+            history.popleft()
+        self.now = ends
+        old_enough = (e for then, e in reversed(history) if at - then >= self._grace_seconds)
+        self.earlier = next(old_enough, history[0][1])
+        self._long_ago = history[0][1] if at - history[0][0] >= stalled else {}
+
+    def is_behind(self, source: Source, progress: Progress) -> bool:
+        due = self.earlier.get(source, self.now.get(source))
+        if due is None:
+            return True  # its leader does not answer
+        offset, covered = progress.next_offset, progress.next_offset - progress.first_offset
+        return (
+            due - offset > _OVERDUE_PART * max(covered, 0)
+            or self.now.get(source, 0) - offset > max(covered, _BURST_RECORDS)
+            or self._long_ago.get(source, 0) > offset
+        )
+
+
+def coverage_of(
+    progress: Mapping[Source, Progress],
+    names: Sequence[str],
+    topics: Mapping[str, Topic],
+    ends: LogEnds,
+) -> Coverage:
+    """`progress` may hold partitions of topics that have since been deleted."""
+    current = [source for name in names if name in topics for source in topics[name].sources]
+    read = [source for source in current if source in progress]
+    replaced = {
+        (source.topic, source.topic_id)
+        for source in progress
+        if source.topic in topics and source.topic_id != topics[source.topic].id
+    }
+    lag = None
+    if current and all(source in ends.now for source in current):
+        offsets = {source: progress[source].next_offset for source in read}
+        lag = sum(max(0, ends.now[source] - offsets.get(source, 0)) for source in current)
+    return Coverage(
+        partitions_missing=len(current) - len(read) + sum(name not in topics for name in names),
+        partitions_behind=sum(ends.is_behind(source, progress[source]) for source in read),
+        lag=lag,
+        missed_records=sum(part.missed for part in progress.values()),
+        history_truncated=any(part.truncated for part in progress.values()),
+        recreated_topics=len(replaced),
+    )

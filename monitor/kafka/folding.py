@@ -1,0 +1,72 @@
+"""Experiments without a ledger: each partition's rows go straight into its own snapshot."""
+
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+from msgspec import structs
+
+from monitor.experiment.tally import empty_tally, with_rows
+from monitor.kafka.cluster import Source
+from monitor.kafka.pending import PendingRows, from_record
+from monitor.kafka.resuming import Cursor, LogExtents
+from monitor.kafka.snapshot import Keys, Snapshot, StateKey
+from monitor.kafka.state_store import StateStore
+
+Ceilings = dict[tuple[str, str], int]
+"""By (experiment, topic): the ceiling of the user sample merged over the topic's partitions."""
+
+
+class Folder:
+    def __init__(self, experiments: Sequence[Keys], store: StateStore, ceilings: Ceilings) -> None:
+        self.experiments = experiments
+        self.pending = PendingRows()
+        self._store = store
+        self._ceilings = ceilings
+
+    def is_new(self, keys: Keys, source: Source) -> bool:
+        return self._store.get(keys.of(source)) is None
+
+    def open(self, source: Source, extents: LogExtents) -> Iterator[int]:
+        """The offset at which each experiment needs the partition."""
+        for keys in self.experiments:
+            if stored := self._store.get(keys.of(source)):
+                snapshot = Snapshot(
+                    stored.tally, extents.resumed(keys.name, source, stored.progress)
+                )
+            else:
+                definition = keys.definition
+                snapshot = Snapshot(empty_tally(definition), extents.beginning(definition, source))
+            self._store.keep(keys.of(source), snapshot)
+            yield snapshot.progress.next_offset
+
+    def close(self, source: Source) -> None:
+        self.pending.discard(source)
+
+    def settle(self, cursors: Mapping[Source, Cursor]) -> set[Source]:
+        """Count the pending rows. Returns the partitions that must be opened again."""
+        now, topics, misplaced = time.time(), {source.topic for source in cursors}, set()
+        for keys in self.experiments:
+            by_topic = {topic: self.pending.take(keys.name, topic) for topic in topics}
+            salt = keys.definition.salt
+            for source, cursor in cursors.items():
+                key = keys.of(source)
+                # This may be a newer snapshot from another replica, which holds some of the rows.
+                snapshot = self._store.of(keys.name)[key]
+                tally, progress = snapshot.tally, snapshot.progress
+                if progress.next_offset < cursor.start:
+                    misplaced.add(source)
+                elif progress.next_offset < cursor.position:
+                    if (rows := by_topic[source.topic].get(source.partition)) is not None:
+                        # Users above the merged ceiling can never matter, so none are stored.
+                        ceiling = self._ceilings.get(
+                            (keys.name, source.topic), tally.sample.ceiling
+                        )
+                        tally = replace(tally, sample=tally.sample.below(ceiling))
+                        tally = with_rows(tally, from_record(rows, progress.next_offset), salt, now)
+                    progress = structs.replace(progress, next_offset=cursor.position)
+                    self._store.keep(key, Snapshot(tally, progress))
+        return misplaced
+
+    def keys_of(self, sources: Sequence[Source]) -> Iterator[StateKey]:
+        return (keys.of(source) for keys in self.experiments for source in sources)

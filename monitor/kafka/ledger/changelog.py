@@ -1,0 +1,107 @@
+"""A ledger's rows in a compacted topic, as numbered chunks.
+
+Each checkpoint writes the rows that changed, and sweeps over as many others. Once a sweep has
+rewritten every row, the chunks from before it are dead. So a checkpoint costs about twice what
+changed, and a restore reads two sweeps at most, however long the history.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
+from numpy.typing import NDArray
+
+from monitor.arrays import Ints
+from monitor.events.rows import Rows, no_rows
+from monitor.experiment.ledger import Ledger
+from monitor.experiment.user_table import UserRows
+from monitor.kafka.envelope import Count, pack, unpack
+from monitor.kafka.ledger.parcels import row_arrays, rows_per_record, take_rows
+from monitor.kafka.progress import Bookmark, Sweep
+from monitor.kafka.snapshot import StateKey
+
+_LEAST_STEP = 256  # rows; or a trickle of changes would need a chunk for every row
+
+
+class _Header(Struct):
+    holds: Literal["users", "waiting", "all_waiting"]
+    """`all_waiting` replaces the waiting outcomes of earlier chunks."""
+    size: Count
+    measures: Count
+
+
+class Entry(NamedTuple):
+    """What one checkpoint adds to the changelog."""
+
+    chunks: list[tuple[bytes, bytes]]
+    dead: list[bytes]
+    sweep: Sweep
+
+    def sweep_at(self, first_offset: int) -> Sweep:
+        """The sweep, given where the first chunk landed."""
+        sweep = self.sweep
+        if not self.chunks or sweep.current.chunk != sweep.next_chunk - len(self.chunks):
+            return sweep
+        current = Bookmark(sweep.current.chunk, first_offset)
+        return replace(
+            sweep, current=current, previous=sweep.previous if current.chunk else current
+        )
+
+
+def chunk_key(key: StateKey, number: int) -> bytes:
+    return b"%s#%d" % (key.encode(), number)
+
+
+def next_entry(key: StateKey, ledger: Ledger, sweep: Sweep, changed: Ints, waiting: Rows) -> Entry:
+    """`waiting` holds the outcomes that began to wait since the last checkpoint."""
+    work = len(changed) + waiting.size
+    if not work:
+        return Entry([], [], sweep)
+    dead = range(0)
+    if begins_sweep := sweep.cursor >= sweep.length:
+        dead, waiting = range(sweep.previous.chunk, sweep.current.chunk), ledger.waiting.rows
+        users, bookmark = ledger.table.size, Bookmark(sweep.next_chunk)
+        sweep = Sweep(sweep.current, bookmark, sweep.next_chunk, 0, users, users + waiting.size)
+    cursor = sweep.cursor + max(work, _LEAST_STEP)
+    swept = np.arange(sweep.cursor, min(cursor, sweep.users))
+    rows = np.append(
+        swept, changed[(changed < sweep.cursor) | (changed >= sweep.cursor + len(swept))]
+    )
+    chunks = []
+    for number, (header, arrays) in enumerate(
+        _contents(ledger, rows, waiting, begins_sweep), sweep.next_chunk
+    ):
+        chunks.append((chunk_key(key, number), pack(chunk_key(key, number), header, arrays)))
+    sweep = replace(sweep, cursor=cursor, next_chunk=sweep.next_chunk + len(chunks))
+    return Entry(chunks, [chunk_key(key, number) for number in dead], sweep)
+
+
+def _contents(
+    ledger: Ledger, rows: Ints, waiting: Rows, is_all_waiting: bool
+) -> Iterator[tuple[_Header, Iterable[NDArray[Any]]]]:
+    measures = waiting.values.shape[1]
+    limit = rows_per_record(measures)
+    for start in range(0, max(waiting.size, is_all_waiting), limit):
+        part = waiting.take(slice(start, start + limit))
+        replaces = is_all_waiting and start == 0
+        yield (
+            _Header("all_waiting" if replaces else "waiting", part.size, measures),
+            row_arrays(part),
+        )
+    for start in range(0, len(rows), limit):
+        users = ledger.table.read(rows[start : start + limit])
+        yield _Header("users", len(users.seeds), measures), users
+
+
+def apply_chunk(ledger: Ledger, key: bytes, value: bytes) -> None:
+    header, arrays = unpack(key, value, _Header)
+    size, measures = header.size, ledger.table.rows.totals.shape[1]
+    if header.holds == "users":
+        columns = (arrays.take(dtype, size) for dtype in ("<u8", "i1", "<i8"))
+        ledger.table.restore(UserRows._make([*columns, arrays.take("<f8", size, measures)]))
+        return
+    if header.holds == "all_waiting":
+        ledger.waiting.rows = no_rows(measures)
+    ledger.waiting.admit(take_rows(arrays, size, measures))

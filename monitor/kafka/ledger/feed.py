@@ -1,0 +1,90 @@
+"""One input partition's rows on their way to one experiment's ledger."""
+
+import time
+from collections.abc import Sequence
+
+import numpy as np
+
+from monitor.arrays import Ints
+from monitor.events.rows import NO_VARIANT, Rows, joined, no_rows
+from monitor.events.values import NO_TIME
+from monitor.experiment.tally import newest_credible_time
+from monitor.kafka.cluster import Source
+from monitor.kafka.ledger.parcels import Load, Segment
+from monitor.kafka.pending import from_record
+from monitor.kafka.progress import ORDINAL_BITS, Inflow, Progress
+
+_CLOCK_ROWS = 9
+
+
+class Feed:
+    def __init__(
+        self, source: Source, start: Progress, inflows: Sequence[Inflow], measures: int, opens: bool
+    ) -> None:
+        self.source = source
+        self.held = no_rows(measures)
+        """Rows not yet sent, with positions as their `records`."""
+        self.clock = min((inflow.clock for inflow in inflows), default=NO_TIME)
+        self.is_idle = bool(inflows) and all(inflow.is_idle for inflow in inflows)
+        self._opening = start if opens else None
+        self._rewinds = start.rewinds
+        self._sent = self._read = start.next_offset << ORDINAL_BITS
+        self._told = (self.clock, self.is_idle)
+        self._newest = self.clock
+        self._last_row_at = time.monotonic()
+        self._sent_ahead = np.empty(0, np.int64)
+
+    def take(self, rows: Rows | None, next_offset: int) -> None:
+        """Accept the rows read up to `next_offset`, with offsets as their `records`."""
+        if rows is not None:
+            ordinals = np.arange(rows.size) - _run_starts(rows.records)
+            rows = from_record(
+                rows._replace(records=rows.records << ORDINAL_BITS | ordinals), self._read
+            )
+            if rows.size:
+                self.held = joined([self.held, rows]) if self.held.size else rows
+                self.is_idle, self._last_row_at = False, time.monotonic()
+        self._read = max(self._read, next_offset << ORDINAL_BITS)
+
+    def note_caught_up(self, idle_seconds: float) -> None:
+        if not self.held.size and time.monotonic() - self._last_row_at >= idle_seconds:
+            self.is_idle, self.clock = True, max(self.clock, self._newest)
+
+    def sendable(self, limit: int, budget: int) -> int:
+        """How many held rows may go, if only `budget` outcomes may be sent later than `limit`."""
+        times = self.held.times
+        self._sent_ahead = self._sent_ahead[self._sent_ahead > limit]
+        is_ahead = (
+            (self.held.variants == NO_VARIANT) & (times > limit) & (times <= time.time() * 1e6)
+        )
+        ahead = np.flatnonzero(is_ahead)
+        room = max(0, budget - len(self._sent_ahead))
+        self._sent_ahead = np.append(self._sent_ahead, times[ahead[:room]])
+        return ahead.item(room) if len(ahead) > room else self.held.size
+
+    def release(self, count: int) -> Load | None:
+        """The next segment, with the first `count` held rows; None if there is no news."""
+        rows, self.held = self.held.take(slice(count)), self.held.take(slice(count, None))
+        if rows.size:
+            now = time.time()
+            self._newest = max(self._newest, newest_credible_time(rows.times, now))
+            # A median, so that one wrong timestamp cannot make everything else late.
+            middle = np.sort(rows.times[-_CLOCK_ROWS:])[[(min(rows.size, _CLOCK_ROWS) - 1) // 2]]
+            self.clock = max(self.clock, newest_credible_time(middle, now))
+        end = self.held.records.item(0) if self.held.size else self._read
+        if not self.held.size:
+            self.held = no_rows(rows.values.shape[1])  # an empty view would keep the batch alive
+        if end == self._sent and not self._opening and self._told == (self.clock, self.is_idle):
+            return None
+        segment = Segment(
+            self.source, self._sent, end, self._opening, self._rewinds, self.clock, self.is_idle
+        )
+        self._sent, self._opening, self._told = end, None, (self.clock, self.is_idle)
+        return segment, rows
+
+
+def _run_starts(offsets: Ints) -> Ints:
+    """For each row, the index of the first row of its record."""
+    starts = np.arange(len(offsets))
+    starts[1:][offsets[1:] == offsets[:-1]] = 0
+    return np.maximum.accumulate(starts)

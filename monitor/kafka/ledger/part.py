@@ -1,0 +1,109 @@
+"""One part of one experiment's ledger, in memory on the replica that owns it."""
+
+import time
+from collections.abc import Sequence
+
+from msgspec.structs import replace
+
+from monitor.events.rows import Rows, joined, no_rows
+from monitor.experiment.ledger import Ledger
+from monitor.kafka.cluster import Source
+from monitor.kafka.ledger.changelog import Entry, next_entry
+from monitor.kafka.ledger.parcels import Segment
+from monitor.kafka.pending import from_record
+from monitor.kafka.progress import ORDINAL_BITS, Checkpoint, Inflow, Sweep
+from monitor.kafka.snapshot import Snapshot, StateKey
+
+_ROWS_AT_ONCE = 20_000  # enough to spread the cost of a pass over the waiting outcomes
+
+
+class Part:
+    def __init__(self, key: StateKey, ledger: Ledger, stored: Checkpoint) -> None:
+        self.key = key
+        self.ledger = ledger
+        self.stored = stored
+        """The last checkpoint, or number 0 before the first."""
+        self.repartition_id = stored.repartition_id
+        self.next_offset = stored.next_offset
+        self._inflows = {inflow.source: inflow for inflow in stored.inflows}
+        self._received: list[Rows] = []
+        self._newly_waiting = [no_rows(ledger.waiting.rows.values.shape[1])]
+
+    @property
+    def has_news(self) -> bool:
+        stored = self.stored
+        place = (self.repartition_id, self.next_offset)
+        return not stored.number or place != (stored.repartition_id, stored.next_offset)
+
+    @property
+    def is_worth_counting(self) -> bool:
+        return sum(rows.size for rows in self._received) >= _ROWS_AT_ONCE
+
+    def receive(self, segment: Segment, rows: Rows) -> None:
+        """Take the rows that are new. After a gap take none: the sender will see, and go back."""
+        inflow = _opened(self._inflows.get(segment.source), segment)
+        if inflow is None or inflow.progress.rewinds != segment.rewinds:
+            return
+        if not segment.begin <= inflow.position <= segment.end:
+            return
+        if (fresh := from_record(rows, inflow.position)).size:
+            self._received.append(fresh)
+        next_offset, next_ordinal = divmod(segment.end, 1 << ORDINAL_BITS)
+        self._inflows[segment.source] = Inflow(
+            source=segment.source,
+            progress=replace(inflow.progress, next_offset=next_offset),
+            next_ordinal=next_ordinal,
+            clock=max(inflow.clock, segment.clock),
+            is_idle=segment.is_idle,
+        )
+
+    def count(self, sources: Sequence[Source]) -> None:
+        """Put the received rows in the ledger. `sources` are all the input partitions."""
+        if self._received:
+            waiting = self.ledger.add(joined(self._received), time.time())
+            self._received = []
+            if waiting and waiting.size:
+                self._newly_waiting.append(waiting)
+        self.ledger.advance(self._watermark(sources))
+
+    def entry(self) -> Entry:
+        changed, waiting = self.ledger.table.changed(), joined(self._newly_waiting)
+        return next_entry(self.key, self.ledger, self.stored.sweep, changed, waiting)
+
+    def snapshot(self, sweep: Sweep) -> Snapshot:
+        checkpoint = Checkpoint(
+            number=self.stored.number + 1,
+            repartition_id=self.repartition_id,
+            next_offset=self.next_offset,
+            inflows=tuple(self._inflows.values()),
+            sweep=sweep,
+            expired_before=self.ledger.waiting.expired_before,
+            overflowed_before=self.ledger.waiting.overflowed_before,
+        )
+        return Snapshot(self.ledger.tally, checkpoint)
+
+    def mark_stored(self, checkpoint: Checkpoint) -> None:
+        self.stored = checkpoint
+        self.ledger.table.mark_all_stored()
+        del self._newly_waiting[1:]
+
+    def _watermark(self, sources: Sequence[Source]) -> int:
+        """The event time that every partition has reached, leaving out idle ones."""
+        if not sources or not all(source in self._inflows for source in sources):
+            return 0
+        inflows = [self._inflows[source] for source in sources]
+        active = [inflow.clock for inflow in inflows if not inflow.is_idle]
+        return min(active) if active else max(inflow.clock for inflow in inflows)
+
+
+def _opened(inflow: Inflow | None, segment: Segment) -> Inflow | None:
+    """The inflow, moved to the segment's opening if the offsets before that are gone."""
+    opening = segment.opening
+    if opening is None or (inflow and opening.rank <= inflow.progress.rank):
+        return inflow
+    if inflow is None:
+        return Inflow(segment.source, opening)
+    progress = inflow.progress
+    missed = progress.missed + abs(opening.next_offset - progress.next_offset)
+    moved = replace(opening, first_offset=progress.first_offset, truncated=progress.truncated)
+    return replace(inflow, progress=replace(moved, missed=missed), next_ordinal=0)

@@ -1,0 +1,125 @@
+"""Storing ledgers: changelog chunks and snapshots in one short transaction."""
+
+import time
+import uuid
+from collections.abc import Sequence
+from functools import partial
+
+from confluent_kafka import KafkaError, KafkaException, Message, Producer, TopicPartition
+
+from monitor.errors import MonitorError
+from monitor.kafka.clients import Clients, KafkaUnavailableError, describe
+from monitor.kafka.ledger.part import Part
+from monitor.kafka.snapshot import Snapshot, StateKey, encode_snapshot
+
+_CALL_SECONDS = 10
+_CONNECT_SECONDS = 3
+_REFUSE_AFTER_SECONDS = 30
+
+
+class AbortedError(KafkaUnavailableError):
+    """Nothing was stored, so the same changes can be offered again."""
+
+
+class InDoubtError(KafkaUnavailableError):
+    """The checkpoint may or may not be stored. Only a restore can tell."""
+
+
+class Checkpointer:
+    def __init__(self, clients: Clients) -> None:
+        self._clients, self._kafka = clients, clients.kafka
+        # Used again after a failure, so that the new producer settles the old one's transaction.
+        self._transactional_id = f"{self._kafka.group}-{uuid.uuid4().hex}"
+        self._producer = self._new_producer()
+        self._is_connected = self._has_ever_connected = False
+        self._failing_since: float | None = None
+
+    def connect(self) -> None:
+        if self._is_connected:
+            return
+        try:
+            self._producer.init_transactions(_CONNECT_SECONDS)
+        except KafkaException as error:
+            self._failing_since = self._failing_since or time.monotonic()
+            is_final = not error.args[0].retriable()
+            is_overdue = time.monotonic() - self._failing_since > _REFUSE_AFTER_SECONDS
+            if not self._has_ever_connected and (is_final or is_overdue):
+                raise MonitorError(
+                    "per_user: true needs Kafka transactions, and this broker does not give them "
+                    f"({describe(error)}).\nAllow Write on transactional ids that start with "
+                    f"{self._kafka.group}-, and check that the brokers number at least "
+                    "transaction.state.log.replication.factor; or remove per_user."
+                ) from None
+            if is_final:
+                self._producer = self._new_producer()
+            raise KafkaUnavailableError(f"cannot begin transactions: {describe(error)}") from None
+        self._is_connected = self._has_ever_connected = True
+
+    def store(self, parts: Sequence[Part], membership: object) -> list[tuple[Part, Snapshot, int]]:
+        """Returns each part's new snapshot and its size. `membership` is the group's metadata."""
+        try:
+            return self._transaction(parts, membership)
+        except KafkaException as error:
+            problem = f"cannot store a ledger: {describe(error)}"
+            if error.args[0].txn_requires_abort() and self._abort():
+                raise AbortedError(problem) from None
+        self._producer.purge(blocking=False)
+        self._producer, self._is_connected = self._new_producer(), False
+        raise InDoubtError(problem)
+
+    def _transaction(
+        self, parts: Sequence[Part], membership: object
+    ) -> list[tuple[Part, Snapshot, int]]:
+        kafka, producer = self._kafka, self._producer
+        producer.begin_transaction()
+
+        # The group refuses these offsets from a replica that has lost its partitions.
+        offsets = {part.key.source.partition: part.next_offset for part in parts}
+        fence = [TopicPartition(kafka.repartition_topic, *offset) for offset in offsets.items()]
+        producer.send_offsets_to_transaction(fence, membership, _CALL_SECONDS)
+
+        entries = [part.entry() for part in parts]
+        first_offsets: dict[StateKey, int] = {}
+        for part, entry in zip(parts, entries, strict=True):
+            partition, note = (
+                part.key.source.partition,
+                partial(_note_offset, first_offsets, part.key),
+            )
+            for key, value in entry.chunks:
+                producer.produce(kafka.changelog_topic, value, key, partition, on_delivery=note)
+            for key in entry.dead:
+                producer.produce(kafka.changelog_topic, None, key, partition)
+        if producer.flush(_CALL_SECONDS):
+            raise KafkaException(KafkaError(KafkaError._TIMED_OUT, "the changelog does not answer"))
+
+        stored = []
+        for part, entry in zip(parts, entries, strict=True):
+            # With no offset a chunk has failed, and the commit will too.
+            snapshot = part.snapshot(entry.sweep_at(first_offsets.get(part.key, 0)))
+            value = encode_snapshot(part.key, snapshot)
+            producer.produce(kafka.state_topic_name, value, part.key.encode())
+            stored.append((part, snapshot, len(value)))
+        producer.commit_transaction(_CALL_SECONDS)
+        return stored
+
+    def _abort(self) -> bool:
+        try:
+            self._producer.abort_transaction(_CALL_SECONDS)
+        except KafkaException:
+            return False
+        return True
+
+    def _new_producer(self) -> Producer:
+        return self._clients.producer(
+            transactional_id=self._transactional_id,
+            transaction_timeout_ms=20_000,  # a killed replica holds up the state topic this long
+            queue_buffering_max_messages=0,
+            retry_backoff_ms=20,
+        )
+
+
+def _note_offset(
+    offsets: dict[StateKey, int], key: StateKey, error: KafkaError | None, message: Message
+) -> None:
+    if error is None:
+        offsets.setdefault(key, message.offset() or 0)

@@ -1,0 +1,73 @@
+"""How far a partition has been counted, as a snapshot stores it."""
+
+from msgspec import Struct
+
+from monitor.kafka.cluster import Source
+from monitor.kafka.envelope import Count, Signed
+
+# A ledger's positions are offset << ORDINAL_BITS | the event's number within its record.
+ORDINAL_BITS = 16
+
+
+class Progress(Struct, frozen=True):
+    first_offset: Count
+    next_offset: Count
+    missed: Count = 0
+    """Offsets that left the log before they were read."""
+    truncated: bool = False
+    """The log did not reach back to the experiment's start."""
+    rewinds: Count = 0
+    """Times the log was found to end before `next_offset`."""
+
+    @property
+    def rank(self) -> tuple[int, int]:
+        """Of two states of one partition, the one of higher rank holds more."""
+        return self.rewinds, self.next_offset
+
+
+class Inflow(Struct, frozen=True):
+    """What one part of a ledger has received from one input partition."""
+
+    source: Source
+    progress: Progress
+    next_ordinal: Count = 0
+    """Events of the record at `next_offset` that have arrived already."""
+    clock: Signed = -1
+    """The event time that the partition has reached, in microseconds."""
+    is_idle: bool = False
+
+    @property
+    def position(self) -> int:
+        return self.progress.next_offset << ORDINAL_BITS | self.next_ordinal
+
+
+class Bookmark(Struct, frozen=True):
+    chunk: Count = 0
+    offset: Count = 0
+
+
+class Sweep(Struct, frozen=True):
+    """Which changelog chunks hold a ledger's rows. See `monitor.kafka.ledger.changelog`."""
+
+    previous: Bookmark = Bookmark()
+    current: Bookmark = Bookmark()
+    next_chunk: Count = 0
+    cursor: Count = 0
+    users: Count = 0
+    length: Count = 0
+
+
+class Checkpoint(Struct, frozen=True):
+    """The position of one part of a ledger."""
+
+    number: Count
+    repartition_id: str
+    next_offset: Count
+    inflows: tuple[Inflow, ...] = ()
+    sweep: Sweep = Sweep()
+    expired_before: Count = 0
+    overflowed_before: Count = 0
+
+    @property
+    def rank(self) -> tuple[int, int]:
+        return 0, self.number

@@ -1,0 +1,153 @@
+"""This replica's share of the counting: its partitions, and the state it writes for them."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+from confluent_kafka import Consumer
+
+from monitor.config import Config
+from monitor.kafka.clients import Clients, KafkaUnavailableError
+from monitor.kafka.cluster import Cluster, Source
+from monitor.kafka.coverage import LogEnds
+from monitor.kafka.folding import Ceilings, Folder
+from monitor.kafka.intake import Intake, Sink, slot_of
+from monitor.kafka.layout import Layout
+from monitor.kafka.ledger.forwarding import Forwarder
+from monitor.kafka.ledger.keeper import Keeper
+from monitor.kafka.membership import Membership
+from monitor.kafka.resuming import LogExtents
+from monitor.kafka.snapshot import Keys, StateKey
+from monitor.kafka.state_store import StateStore
+
+_READ_SECONDS = 0.05
+_FORWARD_SECONDS = 0.25
+_LAST_WRITE_SECONDS = 3
+
+
+class Worker:
+    def __init__(
+        self,
+        config: Config,
+        clients: Clients,
+        cluster: Cluster,
+        experiments: Sequence[Keys],
+        beat: Callable[[], None],
+    ) -> None:
+        ledgers = [keys for keys in experiments if keys.parts]
+        # One request in flight keeps each partition's records in order through retries.
+        self._producer = clients.producer(max_in_flight=1, message_timeout_ms=30_000)
+        self._kafka, self._cluster = clients.kafka, cluster
+        self.layout = Layout(config, clients, cluster)
+        self.store = StateStore(clients, cluster, self._producer, experiments)
+        self.ends = LogEnds(config.refresh_seconds)
+        self.ceilings: Ceilings = {}
+        self.membership = Membership(clients)
+        self._folder = Folder([k for k in experiments if not k.parts], self.store, self.ceilings)
+        self._forwarder = Forwarder(ledgers, self.store, self._producer, self.layout, self.ends)
+        self._sinks: list[Sink] = [self._folder, self._forwarder]
+        self.intake = Intake(config, clients, self._sinks)
+        self.keeper = (
+            Keeper(clients, cluster, ledgers, self.store, self.layout, self.membership, beat)
+            if ledgers
+            else None
+        )
+        self._forward_at = 0.0
+
+    @property
+    def consumers(self) -> list[Consumer]:
+        own = [self.membership.consumer, self.intake.reader.consumer, self.store.reader.consumer]
+        return own + (self.keeper.consumers if self.keeper else [])
+
+    def survey(self) -> None:
+        """Learn the topics as they are now, and drop what was read from one since replaced."""
+        self.layout.update()
+        self.store.attach(self.layout.topics[self._kafka.state_topic_name])
+        self._close(set(self.intake.cursors) - set(self.layout.sources))
+
+    def measure_logs(self) -> None:
+        ends = self._cluster.end_offsets(self.layout.sources, committed=True)
+        self.ends.record(ends, time.monotonic())
+
+    def poll(self) -> None:
+        """Serve the clients, and let go of partitions that the group has taken away."""
+        self._cluster.admin.poll(0)
+        self._producer.poll(0)
+        self.store.follow()
+        revoked = self.membership.poll()
+        if self.keeper:
+            self.keeper.release(revoked)
+        # A snapshot is right whoever writes it, so the new owner gets what was counted here.
+        self.store.publish(self._folder.keys_of(lost := self._unowned()))
+        self._close(lost)
+
+    def open_partitions(self) -> None:
+        shared = [*self._kafka.topics, *([self._kafka.repartition_topic] if self.keeper else [])]
+        self.membership.subscribe(topic for topic in shared if topic in self.layout.topics)
+        if self.keeper:
+            self.keeper.open_owned()
+        owned = (s for s in self.layout.sources if slot_of(s) in self.membership.owned)
+        if not (wanted := [source for source in owned if source not in self.intake.cursors]):
+            return
+        # State first: judged against an old snapshot, the log would seem to have lost records.
+        self.store.catch_up()
+        extents = LogExtents(self._cluster, wanted, self._kafka.clock_skew_seconds)
+        self.intake.prepare(extents)
+        self.survey()
+        if set(wanted) <= set(self.layout.sources):
+            self.intake.open(extents)
+        if silent := set(wanted) - set(extents.sources):
+            raise KafkaUnavailableError(f"{min(silent)} does not answer")
+
+    def read(self) -> None:
+        """Take one batch, unless too much is already waiting for Kafka."""
+        if self.keeper:
+            self.keeper.read()
+        self.intake.fetch_all_but(self._forwarder.held)
+        if self.intake.is_full:
+            time.sleep(_READ_SECONDS)
+        else:
+            self._close(self.intake.read(_READ_SECONDS))
+
+    def settle_if_due(self) -> None:
+        if self.intake.is_full:
+            self._settle(self._sinks)
+        elif self.keeper and time.monotonic() >= self._forward_at:
+            self._settle([self._forwarder])
+
+    def checkpoint(self) -> None:
+        """Count all that has been read, and store it."""
+        self._settle(self._sinks)
+        self.measure_logs()
+        self.poll()  # an unreadable snapshot must be seen before anything is written over it
+        self.store.publish(self._folder.keys_of(list(self.intake.cursors)))
+        self.store.publish(self._retired_keys())
+        self.membership.commit({slot_of(s): c.position for s, c in self.intake.cursors.items()})
+        if self.keeper:
+            self.keeper.checkpoint()
+
+    def finish(self) -> None:
+        self._producer.flush(_LAST_WRITE_SECONDS)  # a key is not sent while it is in flight
+        self.checkpoint()
+        self._producer.flush(_LAST_WRITE_SECONDS)
+
+    def _settle(self, sinks: Iterable[Sink]) -> None:
+        """Rows count only once their topic is known to be the same and their rejects are stored."""
+        self.survey()
+        if self.intake.dead_letters:
+            self.intake.dead_letters.flush()
+        for sink in sinks:
+            self._close(sink.settle(self.intake.cursors))
+        self._forward_at = time.monotonic() + _FORWARD_SECONDS
+
+    def _close(self, sources: Iterable[Source]) -> None:
+        for source in list(sources):
+            self.intake.close(source)
+
+    def _unowned(self) -> list[Source]:
+        return [s for s in self.intake.cursors if slot_of(s) not in self.membership.owned]
+
+    def _retired_keys(self) -> Iterator[StateKey]:
+        """State of deleted topics. Nobody owns it, so every replica looks after it."""
+        current = set(self.layout.sources)
+        for keys in self._folder.experiments:
+            yield from (key for key in self.store.of(keys.name) if key.source not in current)
