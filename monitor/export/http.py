@@ -5,12 +5,14 @@ import logging
 import socket
 import socketserver
 import threading
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
+from importlib.resources import files
 from typing import Any, NamedTuple
-from urllib.parse import urlsplit
+from urllib.parse import parse_qsl
 
 import msgspec
 from prometheus_client import generate_latest
@@ -18,12 +20,25 @@ from prometheus_client import generate_latest
 from monitor.errors import MonitorError
 from monitor.export.board import Board
 from monitor.export.json_results import as_json
+from monitor.export.page import page_json
 from monitor.export.prometheus import make_registry
 
 log = logging.getLogger(__name__)
 
 _PROMETHEUS_TEXT = "text/plain; version=0.0.4; charset=utf-8"
 _WORTH_COMPRESSING_BYTES = 4096
+_POLICY = (
+    "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; "
+    "img-src data:; base-uri 'none'; form-action 'none'"
+)
+_PAGE_FILES = {
+    "/": ("index.html", "text/html"),
+    "/page.css": ("page.css", "text/css"),
+    "/page.js": ("page.js", "text/javascript"),
+    "/card.js": ("card.js", "text/javascript"),
+    "/chart.js": ("chart.js", "text/javascript"),
+    "/format.js": ("format.js", "text/javascript"),
+}
 
 
 class Response(NamedTuple):
@@ -32,28 +47,53 @@ class Response(NamedTuple):
     status: HTTPStatus = HTTPStatus.OK
 
 
-def routes(board: Board) -> dict[str, Callable[[], Response]]:
+Query = Mapping[str, str]
+Route = Callable[[Query], Response]
+
+
+def routes(board: Board) -> dict[str, Route]:
     registry = make_registry(lambda: board.report)
 
-    def results() -> Response:
+    def results(_: Query) -> Response:
         report = board.report
         status = HTTPStatus.OK if report.experiments else HTTPStatus.SERVICE_UNAVAILABLE
-        return Response(msgspec.json.encode(as_json(report)), "application/json", status)
+        return _json(as_json(report), status)
 
-    def readiness() -> Response:
+    def history(query: Query) -> Response:
+        try:
+            return _json(board.history.as_json(board.report, query["experiment"]))
+        except KeyError:
+            return Response(b"no results for that ?experiment=\n", status=HTTPStatus.NOT_FOUND)
+
+    def readiness(_: Query) -> Response:
         health = board.report.health
         if health and not health.caught_up:
             return _unavailable(f"not ready: {health.problem or 'reading the state topic'}")
         return Response(b"ready\n")
 
-    return {
-        "/metrics": lambda: Response(generate_latest(registry), _PROMETHEUS_TEXT),
+    return {path: _page_file(*file) for path, file in _PAGE_FILES.items()} | {
+        "/metrics": lambda _: Response(generate_latest(registry), _PROMETHEUS_TEXT),
         "/api/results": results,
-        "/healthz": lambda: (
+        "/api/page": lambda _: _json(page_json(board.report, time.time())),
+        "/api/history": history,
+        "/healthz": lambda _: (
             Response(b"ok\n") if board.is_alive else _unavailable("the loop is stuck")
         ),
         "/readyz": readiness,
     }
+
+
+def _page_file(name: str, media_type: str) -> Route:
+    body = files("monitor.export").joinpath("static", name).read_bytes()
+    return lambda _: Response(body, f"{media_type}; charset=utf-8")
+
+
+def _json(document: object, status: HTTPStatus = HTTPStatus.OK) -> Response:
+    return Response(msgspec.json.encode(document), "application/json", status)
+
+
+def _not_found(_: Query) -> Response:
+    return Response(b"not found\n", status=HTTPStatus.NOT_FOUND)
 
 
 def _unavailable(why: str) -> Response:
@@ -88,8 +128,9 @@ class _Handler(BaseHTTPRequestHandler):
         self._send_head()
 
     def _send_head(self) -> bytes:
-        route = self.server.routes.get(urlsplit(self.path).path)
-        response = route() if route else Response(b"not found\n", status=HTTPStatus.NOT_FOUND)
+        path, _, query = self.path.partition("?")
+        route = self.server.routes.get(path, _not_found)
+        response = route(dict(parse_qsl(query)))
         body = response.body
         self.send_response(response.status)
         if len(body) > _WORTH_COMPRESSING_BYTES and "gzip" in self.headers.get(
@@ -101,6 +142,7 @@ class _Handler(BaseHTTPRequestHandler):
         self.send_header("Content-Length", str(len(body)))
         self.send_header("Cache-Control", "no-store")
         self.send_header("X-Content-Type-Options", "nosniff")
+        self.send_header("Content-Security-Policy", _POLICY)
         self.end_headers()
         return body
 

@@ -1,0 +1,60 @@
+from dataclasses import replace
+
+import msgspec
+
+from monitor.export.json_results import as_json
+from tests.export.reports import comparison, experiment, report, troubled
+
+
+def served(report):
+    return msgspec.json.decode(msgspec.json.encode(as_json(report)))
+
+
+def test_the_fixed_names_and_shapes():
+    document = served(report(rejected=2))
+    assert document["records"] == {
+        "read": 1000,
+        "rejected": {"missing_user": 2},
+        "ignored": {"tombstone": 1},
+    }
+    (ranker,) = document["experiments"]
+    assert ranker["name"] == "ranker"
+    assert ranker["sample_ratio_mismatch"] is False
+    assert ranker["users"] == {"A": 120, "B": 120}
+    assert ranker["measures"] == {"clicks": {"A": 20, "B": 20}}
+    assert len(document["results"]) == 6
+    assert {
+        "experiment": "ranker",
+        "metric": "ctr",
+        "variant": "B",
+        "scale": "relative",
+        "method": "bootstrap_clt",
+        "estimate": 0.25,
+        "lower": 0.1875,
+        "upper": 0.3125,
+        "ready": True,
+        "significant": 1,
+    } in document["results"]
+
+
+def test_undefined_numbers_are_null():
+    results = served(report(experiment("empty", comparison(None))))["results"]
+    figures = {
+        (r["estimate"], r["lower"], r["upper"], r["ready"], r["significant"]) for r in results
+    }
+    assert figures == {(None, None, None, False, 0)}
+
+
+def test_verdicts_respect_better_and_give_their_reasons():
+    latency = experiment("latency", comparison(better="lower"))
+    verdicts = served(report(experiment(), latency, troubled()))["verdicts"]
+    assert [(verdict["verdict"], verdict["reasons"]) for verdict in verdicts] == [
+        (1, []),
+        (-1, []),
+        (0, ["partition_behind", "sample_ratio_mismatch"]),
+    ]
+
+
+def test_only_the_service_has_health():
+    assert served(report())["health"]["caught_up"] is True
+    assert "health" not in served(replace(report(), health=None))

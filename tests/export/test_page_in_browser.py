@@ -1,0 +1,154 @@
+import re
+import time
+from contextlib import ExitStack, contextmanager
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from monitor.export.http import serving
+from tests.export.reports import HOSTILE, comparison, experiment, report, troubled
+from tests.support.tools import free_port, require_tool
+
+QUIET = [
+    *("--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
+    *("--disable-background-networking", "--disable-component-update"),
+]
+expect.set_options(timeout=60_000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = require_tool("chromium", "chromium-browser", "google-chrome", install="install Chromium")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=QUIET)
+
+
+@contextmanager
+def visiting(browser, port, **device):
+    """Fails if the page throws, breaks its policy or asks for anything from elsewhere."""
+    address, faults = f"http://127.0.0.1:{port}/", []
+    with browser.new_page(**device) as page:
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on("console", lambda m: re.search("Policy|attribute", m.text) and faults.append(m))
+        page.on("request", lambda r: r.url.startswith(address) or faults.append(r.url))
+        page.goto(address)
+        yield page
+    assert not faults
+
+
+def post_history(board, *experiments, age=0):
+    for seconds_ago in (20, 10, 0):
+        board.post(report(*experiments, at=time.time() - age - seconds_ago, refresh_seconds=1))
+
+
+def extent(page, selector):
+    """The top and bottom of a shape in the first chart."""
+    box = page.locator(selector).first.evaluate("e => (({y, height}) => [y, height])(e.getBBox())")
+    return box[0], sum(box)
+
+
+def test_a_fresh_tab_shows_verdicts_values_and_the_past(browser, board, port):
+    post_history(board, experiment(), troubled(), experiment("empty", comparison(None)))
+    with visiting(browser, port) as page:
+        expect(page.locator("h3")).to_have_text(
+            ["B is better than A", *["No verdict on B yet"] * 2]
+        )
+        ranker, unsound, empty = page.locator("article").all()
+        expect(ranker.locator("dd")).to_have_text(
+            ["0.5000", "0.6250", "+25.0%", "+12.5% to +37.5%", "+18.8% to +31.3%"]
+        )
+        expect(unsound.locator(".warnings li")).to_have_count(6)
+        expect(empty.locator("dd")).to_have_text(["0.5000", *["\N{EN DASH}"] * 4])
+        expect(empty.locator("figure")).to_contain_text("No lift to draw yet")
+
+        zero, lift = extent(page, ".zero")[0], extent(page, ".lift")[0]
+        for band, edges in {"sequential": (0.375, 0.125), "fixed": (0.3125, 0.1875)}.items():
+            drawn = [0.25 * (zero - y) / (zero - lift) for y in extent(page, f".band.{band}")]
+            assert drawn == pytest.approx(edges, abs=0.002)
+        assert lift < zero
+        ranker.locator("figure > svg").hover()
+        expect(ranker.locator("figcaption")).to_contain_text("lift +25.0%")
+
+
+def test_it_follows_the_service_from_start_to_outage_and_back(browser, board):
+    port = free_port()
+    with ExitStack() as server:
+        server.enter_context(serving("127.0.0.1", port, board))
+        with visiting(browser, port) as page:
+            expect(page.locator("#warnings")).to_have_text("No results yet: starting.")
+            post_history(board, experiment(), age=600)
+            expect(page.get_by_role("alert")).to_contain_text("10 minutes old")
+            expect(page.locator("#status")).to_have_text("Stale")
+
+            server.close()
+            expect(page.get_by_role("alert")).to_contain_text("connection to the monitor is lost")
+            expect(page.locator("h3")).to_have_text("B is better than A")
+
+            post_history(board, experiment("ranker", comparison(-0.25)))
+            server.enter_context(serving("127.0.0.1", port, board))
+            expect(page.locator("h3")).to_have_text("B is worse than A")
+            expect(page.get_by_role("alert")).to_be_hidden()
+
+
+def test_hostile_and_long_names_stay_text_on_a_phone(browser, board, port):
+    long = "W" * 200
+    post_history(
+        board,
+        experiment(HOSTILE, comparison(metric=HOSTILE, variant=HOSTILE), control="__proto__"),
+        experiment(long, comparison(1e12, metric=long, variant=long)),
+    )
+    with visiting(browser, port, viewport={"width": 320, "height": 640}) as page:
+        expect(page.locator("h2")).to_have_text([HOSTILE, long])
+        expect(page.locator("h3").first).to_have_text(f"{HOSTILE} is better than __proto__")
+        expect(page.locator(".lift").first).to_be_attached()
+        assert page.locator("img").count() == 0
+        assert page.evaluate("document.documentElement.scrollWidth") == 320
+
+
+def luminance(colour):
+    parts = (int(part) / 255 for part in re.findall(r"\d+", colour))
+    linear = (c / 12.92 if c <= 0.04045 else ((c + 0.055) / 1.055) ** 2.4 for c in parts)
+    return sum(w * c for w, c in zip((0.2126, 0.7152, 0.0722), linear, strict=True))
+
+
+@pytest.mark.parametrize("scheme", ["light", "dark"])
+def test_text_has_contrast_in_both_schemes(browser, board, port, scheme):
+    post_history(board, experiment(), experiment("loser", comparison(-0.25)), troubled())
+    with visiting(browser, port, color_scheme=scheme) as page:
+        expect(page.locator("article")).to_have_count(3)
+
+        def tones(selector, part):
+            script = f"all => all.map(element => getComputedStyle(element).{part})"
+            return set(map(luminance, page.locator(selector).evaluate_all(script)))
+
+        (card,) = tones("article", "backgroundColor")
+        assert (card < 0.1) == (scheme == "dark")
+        for text in tones("h2, h3, dt, dd, .detail, .warnings li", "color"):
+            assert (max(text, card) + 0.05) / (min(text, card) + 0.05) >= 4.5
+
+
+def test_of_many_experiments_only_those_in_view_are_charted(browser, board, port):
+    post_history(board, *(experiment(f"test-{index}") for index in range(100)))
+    with visiting(browser, port) as page:
+        expect(page.locator(".lift").first).to_be_attached()
+        assert page.locator(".lift").count() < 10
+        page.get_by_role("searchbox").fill("TEST-99")
+        expect(page.locator("h2:visible")).to_have_text(["test-99"])
+        expect(page.locator("article:visible .lift")).to_be_attached()
+
+
+def test_it_works_below_a_proxys_prefix(browser, board, port):
+    post_history(board, experiment())
+    root = f"http://127.0.0.1:{port}/"
+
+    def proxy(route):
+        path = route.request.url.removeprefix(root)
+        if not path.startswith("team/"):
+            return route.abort()
+        return route.fulfill(response=route.fetch(url=root + path.removeprefix("team/")))
+
+    with browser.new_page() as page:
+        page.route("**", proxy)
+        page.goto(f"{root}team/")
+        expect(page.locator(".lift")).to_have_css("fill", "none")
+        page.unroute_all(behavior="ignoreErrors")
