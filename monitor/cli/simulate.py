@@ -1,29 +1,32 @@
-"""`abmonitor simulate`"""
+"""`abmonitor simulate`."""
 
 import argparse
 import logging
 import secrets
-import signal
 import threading
 import time
 from collections.abc import Sequence
 from math import inf
-from typing import Any
 
-from confluent_kafka import KafkaException, Producer
-from confluent_kafka.admin import AdminClient
-
+from monitor.cli.logs import start_logging
 from monitor.cli.options import add_config, positive
+from monitor.cli.signals import stop_on_signals
 from monitor.config import Config, load_config
-from monitor.errors import ConfigError, InputError
+from monitor.errors import InputError, MonitorError
+from monitor.kafka.clients import Clients, KafkaUnavailableError
+from monitor.kafka.cluster import Cluster
+from monitor.kafka.throttle import ThrottledLog
 from monitor.simulation.sender import Sender
-from monitor.simulation.topics import create_topics, existing_topics
+from monitor.simulation.topics import create_topics
 from monitor.simulation.traffic import Traffic
 from monitor.simulation.truth import describe_truth
 from monitor.simulation.users import MAX_LIFT
 from monitor.text import excerpt, suggestion
 
+log = logging.getLogger(__name__)
+
 _DEFAULT_LIFT = 0.2
+_RETRY_SECONDS = 0.5
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -62,27 +65,34 @@ def run(arguments: argparse.Namespace) -> int:
     seed = secrets.randbits(32) if arguments.seed is None else arguments.seed
     traffic = Traffic(config, _lifts(config, arguments.lift), seed)
     truth = list(describe_truth(traffic, time.time()))
-    logging.basicConfig(level=logging.INFO)
-    stop = threading.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: stop.set())
-    settings: dict[str, Any] = {
-        "bootstrap.servers": "localhost:9092",
-        "log_level": 2,
-    } | kafka.client
-    try:
-        admin, producer = AdminClient(settings), Producer(settings)
-    except KafkaException as error:
-        raise ConfigError(f"kafka.client: {error.args[0].str()}") from None
+    start_logging()
+    stop, clients = stop_on_signals(), Clients(kafka)
+    # Where this user may not create a topic, the broker may still do so on first use.
+    producer = clients.producer(allow_auto_create_topics=True)
+    sender = Sender(producer, traffic, arguments.rate)
     print(f"Simulating {arguments.rate:,.10g} events a second with seed {seed}. The truth:")
     print(*(f"  {line}" for line in truth), sep="\n", flush=True)
-    sender = Sender(producer, traffic, arguments.rate)
-    known = existing_topics(admin, settings["bootstrap.servers"], stop, arguments.duration)
-    if known is not None:
-        create_topics(admin, [topic for topic in kafka.topics if topic not in known])
-        sender.run(stop, arguments.duration)
+    _prepare_topics(Cluster(clients), kafka.topics, stop, arguments.duration)
+    sender.run(stop, arguments.duration)
     print(f"Sent {sender.delivered:,} events.")
     return 0
+
+
+def _prepare_topics(
+    cluster: Cluster, topics: Sequence[str], stop: threading.Event, patience: float
+) -> None:
+    deadline, throttled = time.monotonic() + patience, ThrottledLog(log)
+    while not stop.is_set():
+        try:
+            existing = cluster.topics(topics)
+        except KafkaUnavailableError as error:
+            if time.monotonic() >= deadline:
+                raise MonitorError(str(error)) from None
+            throttled.warning("unavailable", "Will try again: %s", error)
+            stop.wait(_RETRY_SECONDS)
+        else:
+            create_topics(cluster.admin, [topic for topic in topics if topic not in existing])
+            return
 
 
 def _lift(text: str) -> tuple[str, float]:

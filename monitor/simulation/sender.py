@@ -84,5 +84,5 @@ class Sender:
     def _complain(self, problem: str) -> None:
         self._problem = problem
         if (now := time.monotonic()) >= self._remind_at:
-            log.warning("%s; still trying", problem)
+            log.warning("Still trying: %s", problem)
             self._remind_at = now + _REMINDER_SECONDS

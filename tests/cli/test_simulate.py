@@ -71,7 +71,7 @@ def test_an_unreachable_broker_is_a_plain_failure_once_the_duration_is_over(star
 
 def test_an_unreachable_broker_is_retried_until_a_signal(start):
     process = start(nowhere())
-    assert any("cannot reach Kafka" in line and "retrying" in line for line in process.stderr)
+    assert any("Will try again: cannot reach Kafka" in line for line in process.stderr)
     process.terminate()
     assert process.wait(timeout=60) == 0
 

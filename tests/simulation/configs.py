@@ -31,8 +31,9 @@ def make_config(**sections):
     return parse_config(config_data(**sections))
 
 
-def report_on(config, records):
-    run, by_topic = OfflineRun(config), defaultdict(list)
+def report_on(config, records, run=None):
+    """`run` holds what came before these records."""
+    run, by_topic = run or OfflineRun(config), defaultdict(list)
     for record in records:
         by_topic[record.topic].append(record)
     for topic, own in by_topic.items():

@@ -1,0 +1,26 @@
+"""The demo's config, on a broker that lives inside this process."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.resources import files
+
+from confluent_kafka import Producer
+
+from monitor.config import Config, parse_config
+from monitor.config.yaml_text import parse_yaml
+
+LIFTS = {"ranker": 0.2}
+EVENTS_PER_SECOND = 10_000
+_ANSWER_SECONDS = 30
+
+
+@contextmanager
+def embedded_demo() -> Iterator[Config]:
+    """librdkafka's built-in cluster lasts as long as the client that asked for it."""
+    owner = Producer({"test.mock.num.brokers": 1, "log_level": 0})
+    data = parse_yaml(files("monitor.simulation").joinpath("demo.yaml").read_bytes())
+    for topic in data["kafka"]["topics"]:
+        metadata = owner.list_topics(topic, _ANSWER_SECONDS)  # asking for a topic creates it
+    (broker,) = metadata.brokers.values()
+    data["kafka"]["client"] = {"bootstrap.servers": f"{broker.host}:{broker.port}"}
+    yield parse_config(data)
