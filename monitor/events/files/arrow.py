@@ -39,7 +39,7 @@ def parquet_batches(content: Content, extractor: Extractor) -> Iterator[LocatedB
         wanted = [name for name in file.schema_arrow.names if folded(name) in keys]
         columns = None if extractor.reading.each else wanted
         yield from _batches(parts(file, columns), file.schema_arrow, extractor)
-    except (pa.ArrowException, OSError, UnicodeError) as error:
+    except (pa.ArrowException, OSError, OverflowError, UnicodeError) as error:
         cause = str(error).partition("\n")[0]
         raise InputError(f"the Parquet data is cut short or damaged ({cause})") from None
 
@@ -54,8 +54,8 @@ def frame_batches(frame: Any, extractor: Extractor) -> Iterator[LocatedBatch]:
             for start in range(0, part.num_rows, BATCH_RECORDS)
         )
         yield from _batches(parts, reader.schema, extractor)
-    except pa.ArrowException as error:
-        raise InputError(f"it cannot be read as an Arrow table ({error})") from None
+    except (pa.ArrowException, OverflowError) as error:
+        raise InputError(f"the table cannot be read ({error})") from None
 
 
 def python_values(array: pa.Array) -> Column:

@@ -31,51 +31,47 @@ class CellReader:
     def __init__(self, needs: Needs, mark: DecimalMark) -> None:
         self._needs = needs
         self._mark = mark
-        self._nulls = pa.array(_NULL_MARKERS)
-        self._label_nulls = pa.array(_NULL_MARKERS - needs.names, pa.string())
         self._composed_names = {normalize("NFC", name): name for name in needs.names if name}
         moments = (m for d in needs.definitions for m in (d.settings.start, d.settings.end) if m)
         self._has_real_dates = any(moment.timestamp() > _FIRST_REAL_TIME for moment in moments)
 
     def read(self, texts: Mapping[str, pa.Array], lines: Sequence[int]) -> dict[str, Column]:
         needs = self._needs
-        texts = {key: self._cleaned(key, text) for key, text in texts.items()}
+        texts = {key: _without_formulas(text) for key, text in texts.items()}
         columns = self._numbers({key: texts[key] for key in texts if key in needs.numbers})
         for key, text in texts.items():
             if key in needs.users:
-                columns[key] = python_values(_ids(text, lines))
+                columns[key] = python_values(_ids(_with_nulls(text), lines))
             elif key in needs.times and key not in needs.labels:
-                columns[key] = self._times(text, lines)
+                columns[key] = self._times(_with_nulls(text), lines)
             elif key not in columns:
                 columns[key] = _mapped(text, self._label)
         return columns
-
-    def _cleaned(self, key: str, text: pa.Array) -> pa.Array:
-        if _has_any(text, b"="):
-            text = pc.replace_substring_regex(text, _FORMULA, r"\1")
-        is_null = pc.is_in(text, self._label_nulls if key in self._needs.labels else self._nulls)
-        return pc.if_else(is_null, None, text) if is_null.true_count else text
 
     def _numbers(self, texts: Mapping[str, pa.Array]) -> dict[str, Column]:
         columns: dict[str, Column] = {}
         for key, text in texts.items():
             is_plain = self._mark.mark == "." or not _has_any(text, b".")
             if is_plain and key not in self._needs.labels:
-                numbers = _cast(text, pa.float64())
+                numbers = _cast(_with_nulls(text), pa.float64())
                 if numbers is not None:
                     columns[key] = python_values(numbers)
         others = {key: text for key, text in texts.items() if key not in columns}
-        self._mark.learn(c for text in others.values() for c in text.unique().to_pylist() if c)
+        self._mark.learn(c for text in others.values() for c in text.unique().to_pylist())
         return columns | {key: _mapped(text, self._number) for key, text in others.items()}
 
-    def _number(self, text: str) -> str | float | bool:
+    def _number(self, text: str) -> str | float | None:
+        if text in _NULL_MARKERS:
+            return self._label(text)
         is_boolean = text.lower() in ("true", "false")
         return text.lower() == "true" if is_boolean else self._mark.plain(text)
 
-    def _label(self, text: str) -> str:
+    def _label(self, text: str) -> str | None:
         """The config's spelling, if the cell differs from it only by how it was saved."""
         if text in self._needs.names:
             return text
+        if text in _NULL_MARKERS:
+            return None
         if whole := _WHOLE_WITH_COMMA.fullmatch(text):
             return whole[1]
         return self._composed_names.get(normalize("NFC", text), text)
@@ -91,6 +87,15 @@ class CellReader:
         text = pc.replace_substring_regex(text, r"^(\d{9,}),(\d+)$", r"\1.\2")
         text = pc.replace_substring_regex(text, r"^(\d{4})/(\d\d)/(\d\d)", r"\1-\2-\3")
         return python_values(text)
+
+
+def _without_formulas(text: pa.Array) -> pa.Array:
+    return pc.replace_substring_regex(text, _FORMULA, r"\1") if _has_any(text, b"=") else text
+
+
+def _with_nulls(text: pa.Array) -> pa.Array:
+    is_null = pc.is_in(text, pa.array(_NULL_MARKERS))
+    return pc.if_else(is_null, None, text) if is_null.true_count else text
 
 
 def _has_any(text: pa.Array, characters: bytes) -> bool:
@@ -110,8 +115,8 @@ def _cast(text: pa.Array, kind: pa.DataType) -> pa.Array | None:
 def _mapped(text: pa.Array, convert: Callable[[str], Any]) -> Column:
     """Converts each distinct text once."""
     encoded = text.dictionary_encode()
-    values = np.array([*map(convert, encoded.dictionary.to_pylist()), None], object)
-    column: Column = values[encoded.indices.fill_null(-1).to_numpy()].tolist()
+    values = np.array(list(map(convert, encoded.dictionary.to_pylist())), object)
+    column: Column = values[encoded.indices.to_numpy()].tolist()
     return column
 
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain, compress, islice
+from math import isnan
 from typing import Any
 
 import msgspec
@@ -50,11 +51,17 @@ def dict_batches(records: Iterable[Any], extractor: Extractor) -> Iterator[Locat
 
 
 def _plain(record: Any) -> Any:
-    """Rows of a data frame hold numpy's scalars, and NaN for what is missing."""
     if not isinstance(record, Mapping):
         return record
-    items = ((k, v.item() if isinstance(v, np.generic) else v) for k, v in record.items())
-    return {k: v for k, v in items if not (isinstance(v, float) and v != v)}
+    return {key: _plain_value(value) for key, value in record.items()}
+
+
+def _plain_value(value: Any) -> Any:
+    """Rows of a data frame hold numpy's types, and NaN, NA or NaT for what is missing."""
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    is_nan = isinstance(value, float) and isnan(value)
+    return None if is_nan or type(value).__name__ in ("NAType", "NaTType") else value
 
 
 def _has_record_lines(head: bytes) -> bool:

@@ -11,7 +11,7 @@ from monitor.events.files.needs import folded
 
 SEARCHED_LINES = 100
 _DELIMITERS = "\t;|,"  # the comma last, since it may be a decimal mark
-_DECLARATION = re.compile(r'"?sep=([ -~\t])"?[,;\t ]*', re.IGNORECASE)
+_DECLARATION = re.compile(r'"?sep=([ !#-~\t])"?[,;\t ]*', re.IGNORECASE)
 _MAX_NAME_LENGTH = 1000
 
 Row = list[str]
@@ -84,6 +84,7 @@ def _with_header(delimiter: str, rows: list[Row], at: int) -> Layout:
     # Some tools end the header with a delimiter, or only the rows.
     if usual >= named and all(is_blank_row(row[len(names) :]) for row in below):
         widths.add(usual)
+        names = names[:usual]
     strays = [
         number
         for number, row in enumerate(rows[:at], 1)
@@ -97,7 +98,7 @@ def _usual_width(rows: list[Row]) -> int:
     return max(widths, key=lambda width: (widths[width], width), default=0)
 
 
-def _regularity(rows: list[Row], least_width: int) -> tuple[bool, int]:
+def _regularity(rows: list[Row], least_width: int) -> tuple[bool, bool, int]:
     """The right delimiter gives most rows one width."""
     width = _usual_width(rows)
-    return width >= max(2, least_width), sum(len(row) == width for row in rows)
+    return width >= least_width, width > 1, sum(len(row) == width for row in rows)

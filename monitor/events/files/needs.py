@@ -13,6 +13,7 @@ from monitor.config.paths import top_level_keys
 from monitor.errors import InputError
 from monitor.events.batch import Batch
 from monitor.events.extraction import Extractor
+from monitor.events.files.lines import ENCODING_REMEDY
 from monitor.events.paths import Root, is_blank
 from monitor.events.values import scalar_text
 from monitor.text import excerpt
@@ -166,7 +167,7 @@ def _concerns(need: _Need, experiment: str | None, event: str | None) -> bool:
     return is_ours and (need.events is None or event in map(_label, need.events))
 
 
-def listed(names: Sequence[str]) -> str:
+def _listed(names: Sequence[str]) -> str:
     shown = ", ".join(excerpt(name, 40) for name in names[:_LISTED_COLUMNS])
     return shown + (", ..." if len(names) > _LISTED_COLUMNS else "")
 
@@ -180,5 +181,7 @@ def _missing(need: _Need, names: Sequence[str]) -> str:
         hints.append(need.remedy)
     if any(re.fullmatch(r"[\d.,-]+", name) for name in names):
         hints.append("if the file has no header, name its columns in events.columns")
+    if any(re.search("[\udc80-\udcff]", name) for name in names):
+        hints.append(f"the header is not UTF-8; {ENCODING_REMEDY}")
     wanted = " or ".join(map(excerpt, need.paths))
-    return f"no column {wanted}; it has {listed(names)}" + "".join(f"\n  {hint}" for hint in hints)
+    return f"no column {wanted}; it has {_listed(names)}" + "".join(f"\n  {hint}" for hint in hints)

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
@@ -42,6 +43,9 @@ class Splitter:
         self._places = sorted(set(places))
         self._header = [folded(name) for name in layout.names]
         self._header_words = set(filter(None, self._header))
+        self._spellings = self._header_words | {name.strip().lower() for name in layout.names}
+        self._spellings.discard("")
+        self._suspect_cells = pa.array(["", *filter(str.isprintable, self._spellings)])
         self._line = layout.skipped + 1
         if csv.field_size_limit() < 2 * MAX_RECORD_BYTES:
             csv.field_size_limit(2 * MAX_RECORD_BYTES)
@@ -80,9 +84,9 @@ class Splitter:
         except pa.ArrowInvalid:
             return None
         count = block.count(b"\n")
-        if table.num_rows != count + 1:
+        if table.num_rows != count + 1 or table.column(0).num_chunks != 1:
             return None
-        columns = [pc.utf8_trim_whitespace(c.combine_chunks()[:count]) for c in table.columns]
+        columns = [_trimmed(column.chunk(0)[:count]) for column in table.columns]
         if self._may_hide_other_rows(columns):
             return None
         lines = range(self._line, self._line + count)
@@ -91,11 +95,11 @@ class Splitter:
 
     def _may_hide_other_rows(self, columns: list[pa.Array]) -> bool:
         """A row of empty cells, or another header."""
-        names = [name.strip() for name in self._layout.names]
-        known = pa.array(set(filter(str.isprintable, filter(None, names))), pa.string())
-        is_header = pc.is_in(pc.ascii_lower(columns[0]), pc.ascii_lower(known))
-        is_empty = reduce(pc.and_, (pc.equal(column, "") for column in columns))
-        return bool(pc.or_(is_header, is_empty).true_count)
+        suspects = pc.is_in(pc.utf8_lower(columns[0]), self._suspect_cells)
+        if not suspects.true_count:
+            return False
+        first, *others = (pc.equal(column.filter(suspects), "") for column in columns)
+        return bool(first.false_count or reduce(pc.and_, others, first).true_count)
 
     def _careful(self, lines: list[str], *, is_last: bool) -> tuple[Cells, list[str]]:
         """Also returns the lines that have to wait for the next block."""
@@ -122,9 +126,7 @@ class Splitter:
     def _is_header(self, row: Row, line: int) -> bool:
         """Joining files repeats their header."""
         first = self._places[0]
-        if len(row) <= first or not row[first].strip()[:1].isidentifier():
-            return False
-        if row[first].strip().casefold().replace(" ", "_") not in self._header_words:
+        if len(row) <= first or row[first].strip().lower() not in self._spellings:
             return False
         words = list(map(folded, row))
         if len(row) > self._places[-1] and all(words[p] == self._header[p] for p in self._places):
@@ -148,7 +150,10 @@ def _rows(lines: list[str], layout: Layout, *, is_last: bool) -> Iterator[tuple[
     while at < len(lines):
         line, length = lines[at], 1
         row: Row | None = split(line + "\n", delimiter) if '"' in line else line.split(delimiter)
-        if row and row[-1].endswith("\n"):  # a quote is open
+        is_open = bool(row and row[-1].endswith("\n"))
+        if is_open and line.count('"') % 2 == 0:
+            row = None
+        elif is_open:
             end = _closing_line(lines, at)
             if end is None and not is_last and sum(map(len, lines[at:])) <= MAX_RECORD_BYTES:
                 return
@@ -177,9 +182,16 @@ def _spanning_row(lines: list[str], layout: Layout) -> Row | None:
     return row if _fits(row, layout) else None
 
 
+def _trimmed(text: pa.Array) -> pa.Array:
+    data = text.buffers()[2]
+    # As signed bytes, all that is not ASCII counts as below the space too.
+    is_bare = data is None or np.frombuffer(data, np.int8).min(initial=127) > ord(" ")
+    return text if is_bare else pc.utf8_trim_whitespace(text)
+
+
 def _text(cells: list[str], lines: Sequence[int]) -> pa.Array:
     try:
-        return pc.utf8_trim_whitespace(pa.array(cells, pa.string()))
+        return _trimmed(pa.array(cells, pa.string()))
     except UnicodeError as error:
         cell = getattr(error, "object", cells[0])
     shown = excerpt(cell.encode(errors="surrogateescape").decode(errors="replace"))

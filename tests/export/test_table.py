@@ -1,0 +1,109 @@
+import io
+from dataclasses import replace
+
+import pytest
+from rich.console import Console
+
+from monitor import analyze
+from monitor.experiment.report import Attribution, Coverage, Health, Report
+from monitor.export.table import results_table
+
+
+def report_of(control, treatment, *, better="higher", names=("test", "orders", "A", "B")):
+    """Each arm is given as its users' values."""
+    experiment, metric, *variants = names
+    config = {
+        "events": {"fields": {"experiment": None}},
+        "measures": {"x": {"value": "x"}, "rows": {}},
+        "metrics": {metric: {"numerator": "x", "denominator": "rows", "better": better}},
+        "experiments": {
+            experiment: {
+                "control": variants[0],
+                "variants": dict.fromkeys(variants, 1),
+                "metrics": metric,
+            }
+        },
+    }
+    rows = [
+        {"user_id": f"{arm}-{user}", "variant": variants[arm], "x": x}
+        for arm, values in enumerate((control, treatment))
+        for user, x in enumerate(values)
+    ]
+    return analyze(config, rows)
+
+
+def shown(report, width=80):
+    console = Console(file=io.StringIO(), width=width, color_system=None)
+    console.print(results_table(report))
+    return console.file.getvalue()
+
+
+def words(report):
+    return " ".join(shown(report).split())
+
+
+def test_the_figures_are_the_reports():
+    report = report_of([0, 1] * 500, [0, 1, 1, 1] * 250)
+    comparison = report.experiments[0].comparisons[0]
+    intervals = (comparison.interval("relative", m) for m in ("bootstrap_clt", "sequential"))
+    bounds = " ".join(f"{i.lower:+.1%} to {i.upper:+.1%}" for i in intervals)
+    assert words(report) == (
+        "test: 2,000 users; A 1,000 (50.0%), B 1,000 (50.0%) "
+        "value lift 95% Algorithm 4 95% sequential "
+        f"orders A 0.5000 control B 0.7500 +50.0% {bounds} "
+        "orders: B is better than A."
+    )
+
+
+@pytest.mark.parametrize(
+    ("control", "treatment", "better", "expected"),
+    [
+        ([0, 1] * 500, [0] * 1000, "higher", "B is worse than A."),
+        ([0, 1] * 500, [0] * 1000, "lower", "B is better than A (lower is better)."),
+        ([0, 1] * 500, [0, 1] * 500, "higher", "B is not clearly different from A;"),
+        ([0] * 1000, [0, 1] * 500, "higher", "B 0.5000 +0.5 +0.4"),
+        ([0, 1], [1, 1], "higher", "no verdict on B: too few users"),
+        ([0, 1], [], "higher", "B - - - - orders: no verdict on B: an arm has no users yet."),
+        ([0, 1] * 500, [0, 1] * 100, "higher", "mismatch; the planned split is A 50.0%, B 50.0%"),
+    ],
+)
+def test_verdicts_in_plain_words(control, treatment, better, expected):
+    assert expected in words(report_of(control, treatment, better=better))
+
+
+def test_warnings():
+    experiment = replace(
+        report_of([0, 1], [1, 1]).experiments[0],
+        mixed_users=3,
+        mixed_user_share=0.015,
+        coverage=Coverage(missed_records=1200, history_truncated=True, recreated_topics=1),
+        attribution=Attribution(waiting=1, expired=2, overflowed=40),
+    )
+    text = words(Report(experiments=(experiment,)))
+    assert text.count("Warning:") == 5
+    for part in ("two variants: 3 (1.50%)", "were read: 1,200", "exposure: 40", "claimed: 3."):
+        assert part in text
+
+
+def test_no_results_yet():
+    assert shown(Report(health=Health(problem="no [b]broker\x1b"))) == (
+        "No results yet: no [b]broker\\x1b\n"
+    )
+
+
+def test_names_are_never_markup():
+    names = ("[/bold]", "[link=x]y", ":smile:", "[red]B\\")
+    text = shown(report_of([0, 1], [1, 1], names=names))
+    assert [text.count(name) for name in names] == [1, 2, 2, 3]
+
+
+@pytest.mark.parametrize("width", [80, 50])
+def test_long_names_and_numbers_wrap_and_lose_nothing(width):
+    names = ("\u00de" * 200, "\u00d8" * 200, "\u5bfe" * 90, "\u00c6" * 200)
+    text = shown(report_of([1e-9, 0] * 50, [-1e17, 0] * 50, names=names), width)
+    places = (1, 2, 2, 3)
+    assert [text.count(name[0]) for name in names] == [
+        len(name) * count for name, count in zip(names, places, strict=True)
+    ]
+    assert "\u2026" not in text
+    assert max(map(len, text.splitlines())) <= width
