@@ -1,0 +1,296 @@
+# The one source of the alerts; docs/alerts.md is their runbook. After an edit, run
+# `python -m deploy.generate`. Needs Prometheus 2.42 or later.
+#
+# An installation is a (namespace, job) pair, and every alert drops the labels of its replicas.
+# keep_firing_for bridges a rolling update, in which results can be held back for a minute.
+groups:
+  # One group, so that the alerts see what was recorded in the same evaluation.
+  - name: abmonitor
+    rules:
+      # The replica that refreshed last. Figures that are read together all come from it.
+      - record: abmonitor:source
+        expr: |
+          topk by (namespace, job, experiment) (1,
+            abmonitor_experiment_info
+            * on (namespace, job, instance) group_left abmonitor_last_refresh_timestamp_seconds
+          )
+
+      # Histories that outlive any one replica.
+      - record: abmonitor:lag_records
+        expr: |
+          max by (namespace, job, experiment) (
+            abmonitor_lag_records and on (namespace, job, instance, experiment) abmonitor:source
+          )
+      - record: abmonitor:events
+        expr: max by (namespace, job, experiment) (abmonitor_events)
+      - record: abmonitor:missed_records
+        expr: max by (namespace, job, experiment) (abmonitor_missed_records)
+      - record: abmonitor:history_truncated
+        expr: max by (namespace, job, experiment) (abmonitor_history_truncated)
+      - record: abmonitor:recreated_topics
+        expr: max by (namespace, job, experiment) (abmonitor_recreated_topics)
+      - record: abmonitor:overflowed_events
+        expr: max by (namespace, job, experiment) (abmonitor_unattributed_events{state="overflowed"})
+
+      # Results.
+      - alert: AbmonitorWinner
+        expr: |
+          max by (namespace, job, experiment, metric, variant) (
+            abmonitor_verdict and on (namespace, job, instance, experiment) abmonitor:source
+          ) == 1
+        for: 2m
+        keep_firing_for: 5m
+        labels: {severity: warning, audience: experimenter}
+        annotations:
+          summary: "{{ $labels.experiment }}: {{ $labels.variant }} is better than the control on {{ $labels.metric }}"
+          description: &verdict >-
+            {{ $source := printf " and on (namespace, job, instance, experiment) abmonitor:source{namespace=%q, job=%q, experiment=%q}" $labels.namespace $labels.job $labels.experiment -}}
+            {{ $of := printf "{metric=%q, variant=%q, method=~'sequential|', " $labels.metric $labels.variant -}}
+            {{ $relative := print $of "scale='relative'}" $source -}}
+            {{ $absolute := print $of "scale='absolute'}" $source -}}
+            {{ range query (print "abmonitor_effect" $relative) }}Lift {{ humanizePercentage .Value }}
+            {{- range $lower := query (print "abmonitor_effect_lower" $relative) }}
+            {{- range query (print "abmonitor_effect_upper" $relative) }}
+            ({{ humanizePercentage $lower.Value }} to {{ humanizePercentage .Value }}){{ end }}{{ end }}. {{ end -}}
+            Difference {{ range query (print "abmonitor_effect" $absolute) }}{{ printf "%.4g" .Value }}{{ end }}
+            ({{ range query (print "abmonitor_effect_lower" $absolute) }}{{ printf "%.4g" .Value }}{{ end }}
+            to {{ range query (print "abmonitor_effect_upper" $absolute) }}{{ printf "%.4g" .Value }}{{ end }}).
+            Users{{ range $at, $arm := query (print "abmonitor_users" $source) | sortByLabel "variant" }}
+            {{- if $at }},{{ end }} {{ $arm.Labels.variant }} {{ printf "%.0f" $arm.Value }}{{ end }}.
+            The interval is sequential: it holds however often you look.
+          runbook: docs/alerts.md#abmonitorwinner
+
+      - alert: AbmonitorRegression
+        expr: |
+          max by (namespace, job, experiment, metric, variant) (
+            abmonitor_verdict and on (namespace, job, instance, experiment) abmonitor:source
+          ) == -1
+        for: 2m
+        keep_firing_for: 5m
+        labels: {severity: critical, audience: experimenter}
+        annotations:
+          summary: "{{ $labels.experiment }}: {{ $labels.variant }} is worse than the control on {{ $labels.metric }}"
+          description: *verdict
+          runbook: docs/alerts.md#abmonitorregression
+
+      - alert: AbmonitorIntervalExcludesZero
+        expr: |
+          max by (namespace, job, experiment, metric, variant) (
+            abmonitor_significant{method="bootstrap_clt", scale="absolute"}
+            and on (namespace, job, instance, experiment) abmonitor:source
+          ) != 0
+        for: 2m
+        keep_firing_for: 5m
+        labels: {severity: info, audience: experimenter}
+        annotations:
+          summary: "{{ $labels.experiment }}: the Algorithm 4 interval of {{ $labels.variant }} on {{ $labels.metric }} excludes zero"
+          description: >-
+            {{ $of := printf "{metric=%q, variant=%q, method=~'bootstrap_clt|', scale='absolute'} and on (namespace, job, instance, experiment) abmonitor:source{namespace=%q, job=%q, experiment=%q}" $labels.metric $labels.variant $labels.namespace $labels.job $labels.experiment -}}
+            Difference {{ range query (print "abmonitor_effect" $of) }}{{ printf "%.4g" .Value }}{{ end }}
+            ({{ range query (print "abmonitor_effect_lower" $of) }}{{ printf "%.4g" .Value }}{{ end }}
+            to {{ range query (print "abmonitor_effect_upper" $of) }}{{ printf "%.4g" .Value }}{{ end }}).
+            This interval holds for one planned look only. Watched all the time, it often excludes
+            zero when there is no effect.
+          runbook: docs/alerts.md#abmonitorintervalexcludeszero
+
+      # Whether the results can be trusted.
+      - alert: AbmonitorSampleRatioMismatch
+        expr: |
+          max by (namespace, job, experiment) (
+            abmonitor_sample_ratio_mismatch and on (namespace, job, instance, experiment) abmonitor:source
+          ) == 1
+        for: 2m
+        keep_firing_for: 5m
+        labels: {severity: critical, audience: experimenter}
+        annotations:
+          summary: "{{ $labels.experiment }}: the split of users contradicts the plan"
+          description: >-
+            {{ $source := printf " and on (namespace, job, instance, experiment) abmonitor:source{namespace=%q, job=%q, experiment=%q}" $labels.namespace $labels.job $labels.experiment -}}
+            Users{{ range $at, $arm := query (print "abmonitor_users" $source) | sortByLabel "variant" }}
+            {{- if $at }},{{ end }} {{ $arm.Labels.variant }} {{ printf "%.0f" $arm.Value }}{{ end }}.
+            Planned{{ range $at, $arm := query (print "abmonitor_planned_share" $source) | sortByLabel "variant" }}
+            {{- if $at }},{{ end }} {{ $arm.Labels.variant }} {{ humanizePercentage $arm.Value }}{{ end }}.
+            {{ range query (print "abmonitor_sample_ratio_p_value" $source) }}p = {{ printf "%.2g" .Value }}.{{ end }}
+            There is no verdict while this lasts.
+          runbook: docs/alerts.md#abmonitorsampleratiomismatch
+
+      - alert: AbmonitorUsersInTwoVariants
+        expr: |
+          max by (namespace, job, experiment) (
+            abmonitor_mixed_user_ratio > 0.01
+            and abmonitor_mixed_users >= 10
+            and on (namespace, job, instance, experiment) abmonitor:source
+          )
+        for: 5m
+        keep_firing_for: 5m
+        labels: {severity: warning, audience: experimenter}
+        annotations:
+          summary: "{{ $labels.experiment }}: users are seen in two variants"
+          description: "{{ humanizePercentage $value }} of users have events in more than one variant."
+          runbook: docs/alerts.md#abmonitorusersintwovariants
+
+      # By the count rather than by event time, which is old throughout a backfill.
+      - alert: AbmonitorNoEvents
+        expr: |
+          abmonitor:events
+          and changes(abmonitor:events[5m]) == 0
+          and max by (namespace, job, experiment) (abmonitor_experiment_running) == 1
+        for: 25m
+        keep_firing_for: 5m
+        labels: {severity: warning, audience: experimenter}
+        annotations:
+          summary: "{{ $labels.experiment }} is running and gets no events"
+          description: >-
+            Its count has stood at {{ printf "%.0f" $value }} events for 25 minutes or more.
+            {{- range query (printf "max(abmonitor_newest_event_timestamp_seconds{namespace=%q, job=%q, experiment=%q})" $labels.namespace $labels.job $labels.experiment) }}
+            The newest is from {{ humanizeTimestamp .Value }}.{{ end }}
+          runbook: docs/alerts.md#abmonitornoevents
+
+      # These four gauges are kept in the state and never fall. Each alert lasts a day from the last
+      # change. increase() would miss the usual case: a loss while no replica was there to scrape.
+      - alert: AbmonitorRecordsMissed
+        expr: |
+          abmonitor:missed_records > 0
+          unless abmonitor:missed_records == last_over_time(abmonitor:missed_records[7d] offset 1d)
+        keep_firing_for: 5m
+        labels: {severity: critical, audience: experimenter}
+        annotations:
+          summary: "{{ $labels.experiment }}: records left Kafka before they were read"
+          description: The results lack up to {{ printf "%.0f" $value }} records, for good.
+          runbook: docs/alerts.md#abmonitorrecordsmissed
+
+      - alert: AbmonitorHistoryTruncated
+        expr: |
+          abmonitor:history_truncated > 0
+          unless abmonitor:history_truncated == last_over_time(abmonitor:history_truncated[7d] offset 1d)
+        keep_firing_for: 5m
+        labels: {severity: warning, audience: experimenter}
+        annotations:
+          summary: "{{ $labels.experiment }}: Kafka no longer reached back to its start"
+          description: The results lack the experiment's earliest events, for good.
+          runbook: docs/alerts.md#abmonitorhistorytruncated
+
+      - alert: AbmonitorTopicRecreated
+        expr: |
+          abmonitor:recreated_topics > 0
+          unless abmonitor:recreated_topics == last_over_time(abmonitor:recreated_topics[7d] offset 1d)
+        keep_firing_for: 5m
+        labels: {severity: warning, audience: experimenter}
+        annotations:
+          summary: "{{ $labels.experiment }}: an input topic was deleted and created again"
+          description: >-
+            Times so far: {{ printf "%.0f" $value }}. Unread records of the old topic are lost, and
+            any that were copied into the new one count twice.
+          runbook: docs/alerts.md#abmonitortopicrecreated
+
+      - alert: AbmonitorOutcomesOverflowed
+        expr: |
+          abmonitor:overflowed_events > 0
+          unless abmonitor:overflowed_events == last_over_time(abmonitor:overflowed_events[7d] offset 1d)
+        keep_firing_for: 5m
+        labels: {severity: warning, audience: experimenter}
+        annotations:
+          summary: "{{ $labels.experiment }}: too many outcomes were waiting for an exposure"
+          description: >-
+            {{ printf "%.0f" $value }} outcome events were dropped before their lateness ran out.
+          runbook: docs/alerts.md#abmonitoroutcomesoverflowed
+
+      # The service.
+      - alert: AbmonitorVerdictsHeldBack
+        expr: |
+          max by (namespace, job, experiment) (
+            abmonitor_partitions_missing + abmonitor_partitions_behind
+            and on (namespace, job, instance, experiment) abmonitor:source
+          ) > 0
+        for: 15m
+        keep_firing_for: 5m
+        labels: {severity: warning, audience: operator}
+        annotations:
+          summary: "{{ $labels.experiment }}: unread partitions hold every verdict back"
+          description: >-
+            {{ $source := printf " and on (namespace, job, instance, experiment) abmonitor:source{namespace=%q, job=%q, experiment=%q}" $labels.namespace $labels.job $labels.experiment -}}
+            Partitions or topics missing: {{ range query (print "abmonitor_partitions_missing" $source) }}{{ .Value }}{{ end }}.
+            Partitions far behind: {{ range query (print "abmonitor_partitions_behind" $source) }}{{ .Value }}{{ end }}.
+            A regression would raise no alert now.
+          runbook: docs/alerts.md#abmonitorverdictsheldback
+
+      # Whole windows are compared, so neither noise nor the one jump of a backfill is growth. Lag
+      # within a minute's reading is what snapshots in flight amount to on a busy topic.
+      - alert: AbmonitorLagGrowing
+        expr: |
+          abmonitor:lag_records > 1000
+          and min_over_time(abmonitor:lag_records[5m]) > max_over_time(abmonitor:lag_records[5m] offset 10m)
+          and abmonitor:lag_records > on (namespace, job) group_left
+            60 * sum by (namespace, job) (rate(abmonitor_records_total[5m]))
+        for: 10m
+        keep_firing_for: 5m
+        labels: {severity: warning, audience: operator}
+        annotations:
+          summary: "{{ $labels.experiment }}: the monitor is falling behind"
+          description: >-
+            {{ printf "%.0f" $value }} records are unread
+            {{- range query (printf "abmonitor:lag_records{namespace=%q, job=%q, experiment=%q} offset 10m" $labels.namespace $labels.job $labels.experiment) }},
+            up from {{ printf "%.0f" .Value }} ten minutes ago{{ end }}.
+          runbook: docs/alerts.md#abmonitorlaggrowing
+
+      # Any replica: a stale one stays ready, and goes on serving its page.
+      - alert: AbmonitorResultsStale
+        expr: |
+          max by (namespace, job) (
+            time() - abmonitor_last_refresh_timestamp_seconds > 120 + 3 * abmonitor_refresh_interval_seconds
+          )
+        for: 2m
+        keep_firing_for: 5m
+        labels: {severity: critical, audience: operator}
+        annotations:
+          summary: "{{ $labels.job }} serves stale results"
+          description: A replica last refreshed its results from Kafka {{ humanizeDuration $value }} ago.
+          runbook: docs/alerts.md#abmonitorresultsstale
+
+      - alert: AbmonitorRecordsRejected
+        expr: |
+          sum by (namespace, job) (rate(abmonitor_records_rejected_total[5m]))
+          / sum by (namespace, job) (rate(abmonitor_records_total[5m]))
+          > 0.01
+        for: 10m
+        keep_firing_for: 5m
+        labels: {severity: warning, audience: operator}
+        annotations:
+          summary: "{{ $labels.job }} cannot use some records"
+          description: >-
+            {{ humanizePercentage $value }} of records are rejected. Each second:
+            {{- range $at, $cause := query (printf "sort_desc(sum by (reason) (rate(abmonitor_records_rejected_total{namespace=%q, job=%q}[5m])) > 0)" $labels.namespace $labels.job) }}
+            {{- if $at }},{{ end }} {{ $cause.Labels.reason }} {{ printf "%.4g" $cause.Value }}{{ end }}.
+          runbook: docs/alerts.md#abmonitorrecordsrejected
+
+      - alert: AbmonitorSnapshotsFailing
+        expr: sum by (namespace, job) (60 * rate(abmonitor_snapshots_total{outcome="failure"}[6m])) > 0
+        for: 10m
+        keep_firing_for: 5m
+        labels: {severity: critical, audience: operator}
+        annotations:
+          summary: "{{ $labels.job }} cannot save its state"
+          description: Writes to the state topic fail, {{ printf "%.4g" $value }} a minute.
+          runbook: docs/alerts.md#abmonitorsnapshotsfailing
+
+      # An installation is known by its job's name, or by having answered in the last day: pods that
+      # are gone leave no `up`. The last clause is for a Prometheus that knows of none at all.
+      - alert: AbmonitorDown
+        expr: |
+          (
+            group by (namespace, job) (
+              up{job=~".*abmonitor.*"} or last_over_time(abmonitor_build_info[1d])
+            )
+            unless max by (namespace, job) (abmonitor_caught_up) == 1
+          )
+          or absent(up{job=~".*abmonitor.*"} or last_over_time(abmonitor_build_info[1d]))
+        for: 5m
+        keep_firing_for: 5m
+        labels: {severity: critical, audience: operator}
+        annotations:
+          summary: '{{ or $labels.job "abmonitor" }} is down'
+          description: >-
+            No replica has served results for 5 minutes, so no experiment is watched.
+            Replicas that answer but have not read the state topic:
+            {{ query (printf "count(abmonitor_caught_up{namespace=%q, job=%q}) or vector(0)" $labels.namespace $labels.job) | first | value }}.
+          runbook: docs/alerts.md#abmonitordown
