@@ -1,0 +1,89 @@
+"""Tests with a known effect: do the intervals hold it, and how soon does `sequential` find it?"""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from benchmarks.statistics_populations import Users, config_for, one_row_each
+from monitor.arrays import Floats
+from monitor.calibration.history import History
+from monitor.calibration.splits import Splits, random_splits
+from monitor.calibration.trials import final_intervals
+from monitor.config import Definition, define
+from monitor.experiment.contrasts import arms_of, contrast
+from monitor.stats.comparison import side_of_zero
+from monitor.stats.estimators import Arm
+
+ESTIMATED_METRICS = ("ctr", "clicks_per_user")
+_TREATMENT = 1
+Truths = dict[tuple[str, str], float]
+
+
+def coverage(users: Users, tests: int, seed: int) -> dict[tuple[str, str, str, str], float]:
+    """The share of 95% intervals that hold the truth, by (blank or lift, metric, scale, method)."""
+    definition = define(config_for(*ESTIMATED_METRICS, "treated_clicks"), "blank")
+    history = one_row_each(definition, users)
+    (step,) = history.steps(1)
+    clicks, treated = definition.columns["clicks"], definition.columns["treated_clicks"]
+    truths = true_effects(users)
+    held: Counter[tuple[str, str, str, str]] = Counter()
+    for splits in random_splits(definition, history.hashes, tests=tests, seed=seed):
+        splits.add(step)
+        moments = splits.moments(step.values)
+        for key, count in _holding(definition, splits, moments, dict.fromkeys(truths, 0.0)):
+            held["blank", *key] += count
+        # The same splits again, with the treatment's users clicking as they do when treated.
+        splits.sums[:, _TREATMENT, clicks] = splits.sums[:, _TREATMENT, treated]
+        moments[:, _TREATMENT, clicks] = moments[:, _TREATMENT, treated]
+        moments[:, _TREATMENT, :, clicks] = moments[:, _TREATMENT, :, treated]
+        for key, count in _holding(definition, splits, moments, truths):
+            held["lift", *key] += count
+    return {key: count / tests for key, count in held.items()}
+
+
+def true_effects(users: Users) -> Truths:
+    """By (metric, scale), had everyone been treated."""
+    won = float(users.treated_clicks.sum() - users.clicks.sum())
+    return {
+        ("ctr", "absolute"): won / int(users.displays.sum()),
+        ("clicks_per_user", "absolute"): won / len(users.displays),
+    } | {(metric, "relative"): won / int(users.clicks.sum()) for metric in ESTIMATED_METRICS}
+
+
+def _holding(
+    definition: Definition, splits: Splits, moments: Floats, truths: Truths
+) -> Iterator[tuple[tuple[str, str, str], int]]:
+    counts = [definition.settings.replicates]
+    for kind, (lower, upper) in final_intervals(
+        definition, splits, moments, levels=[0.95], replicate_counts=counts
+    ):
+        for index, metric in enumerate(ESTIMATED_METRICS):
+            if kind.method != "binomial" or metric == "ctr":
+                truth = truths[metric, kind.scale]
+                holds = (lower[:, 0, index] <= truth) & (truth <= upper[:, 0, index])
+                yield (metric, kind.scale, kind.method), int(holds.sum())
+
+
+def detection_times(
+    definition: Definition, history: History, lifts: Sequence[float], tests: int, seed: int
+) -> Floats:
+    """The part of the data after which the treatment first wins, as [lift, test, metric].
+
+    Infinite where it never does. A lift multiplies each treated user's numerator.
+    """
+    looks, found = 100, []
+    steps = list(history.steps(looks))
+    for splits in random_splits(definition, history.hashes, tests=tests, seed=seed):
+        times = np.full((len(lifts), len(splits.sums), len(definition.settings.metrics)), np.inf)
+        for number, step in enumerate(steps, 1):
+            splits.add(step)
+            headcount = splits.headcount()
+            arms = arms_of(definition, splits.sums, headcount)
+            for lift, first in zip(lifts, times, strict=True):
+                lifted = Arm(arms.x * np.array([1, 1 + lift])[:, None, None], arms.y)
+                inference = contrast(definition, lifted, headcount)
+                wins = inference.ready & (side_of_zero(inference.sequential_bounds("absolute")) > 0)
+                np.minimum(first, number / looks, out=first, where=wins[:, 0])
+        found.append(times)
+    return np.concatenate(found, axis=1)

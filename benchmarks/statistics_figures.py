@@ -1,0 +1,169 @@
+"""Every statistical figure in docs/calibration.md, as Markdown tables.
+
+python -m benchmarks.statistics_figures DATA_FOLDER [PART ...]
+"""
+
+import argparse
+import time
+from collections.abc import Iterator, Sequence
+from math import sqrt
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import statistics_effects as effects
+from benchmarks import statistics_populations as populations
+from benchmarks import statistics_sample_ratio as sample_ratio
+from monitor.calibration import calibrate, from_files
+from monitor.calibration.history import History
+from monitor.calibration.plot import save_plot
+from monitor.calibration.reading import read_history
+from monitor.calibration.results import METHOD_NAMES
+from monitor.calibration.study import run_blank_tests
+from monitor.config import Definition, define, parse_config
+
+SEED = 0
+_PLOT = Path(__file__).parents[1] / "docs" / "images" / "calibration.png"
+_SHARES = (0.5, 0.1)
+_LIFTS = (0.02, 0.05, 0.1, 0.2)
+Table = Iterator[Sequence[str]]
+
+
+def real_logs(data: Path) -> Table:
+    config = populations.config_for("ctr")
+    kuairand = from_files(config, [data / "kuairand.csv.gz"])
+    started, used = time.perf_counter(), time.process_time()
+    as_shipped = calibrate(config, kuairand, seed=SEED)
+    elapsed, cpu = time.perf_counter() - started, time.process_time() - used
+    print(f"KuaiRand with the defaults: {elapsed:.1f} s, of which {cpu:.1f} s of CPU\n")
+    save_plot(as_shipped, _PLOT)
+    kdd = parse_config(populations.KDD_CONFIG)
+    runs = {
+        "KuaiRand, 500 tests": as_shipped,
+        "KuaiRand, 4,000 tests": calibrate(config, kuairand, tests=4000, looks=1, seed=SEED),
+        "KDD sample, 4,000 tests": calibrate(
+            kdd, from_files(kdd, [data / "kdd2012_sample.tsv"]), tests=4000, looks=1, seed=SEED
+        ),
+    }
+    yield ["Interval", *runs]
+    kinds = [(method, m) for m in (10, 256) for method in ("percentile", "bootstrap_clt")]
+    for method, m in [("binomial", None), ("clt", None), *kinds]:
+        rows = [(run.coverage_of("ctr", method, replicates=m), run.tests) for run in runs.values()]
+        name = METHOD_NAMES[method] + (f", M = {m}" if m else "")
+        yield [name, *(_share(row.observed, tests) for row, tests in rows)]
+
+
+def million_users(_: Path) -> Table:
+    users = populations.users_like_the_papers(1_000_000, 0.05, np.random.default_rng(SEED))
+    lift = effects.true_effects(users)["ctr", "relative"]
+    print(f"{users.displays.mean():.2f} displays and {users.clicks.mean():.3f} clicks a user;")
+    print(f"the true lift is {lift:.2%}\n")
+    tests, methods = 1000, ("binomial", "clt", "bootstrap_clt")
+    held = effects.coverage(users, tests, SEED + 1)
+    yield ["Effect", "Metric", "Scale", *(METHOD_NAMES[method] for method in methods)]
+    for case in sorted({key[:3] for key in held}):
+        yield [*case, *(_share(held.get((*case, method)), tests) for method in methods)]
+
+
+def peeking(data: Path) -> Table:
+    yield ["Data", "Split", "Metric", "Algorithm 4", "sequential"]
+    for name, split, definition, history in _replays(data):
+        run = run_blank_tests(definition, history, 1000, 1000, SEED)
+        for metric in definition.settings.metrics:
+            shares = [row.observed for row in run.false_alarms if row.metric == metric]
+            yield [name, split, metric, *(_share(share, run.tests) for share in shares)]
+
+
+def peeking_settings(data: Path) -> Table:
+    yield ["Setting", "Split", "ctr", "like_rate"]
+    for key, value, share in (
+        ("replicates", 10, 0.5),
+        ("replicates", 50, 0.5),
+        ("expected_lift", 0.5, 0.1),
+    ):
+        config = populations.config_for("ctr", "like_rate", share=share, **{key: value})
+        run = calibrate(
+            config, from_files(config, [data / "kuairand.csv.gz"]), tests=1000, seed=SEED
+        )
+        shares = [row.observed for row in run.false_alarms if row.method == "sequential"]
+        yield [f"`{key}: {value}`", _split(share), *(_share(s, run.tests) for s in shares)]
+
+
+def power(data: Path) -> Table:
+    yield ["Data", "Split", "Metric", *(f"+{lift:.0%}" for lift in _LIFTS)]
+    for name, split, definition, history in _replays(data):
+        times = effects.detection_times(definition, history, _LIFTS, 400, SEED)
+        for index, metric in enumerate(definition.settings.metrics):
+            medians = np.quantile(times[..., index], 0.5, axis=1, method="inverted_cdf")
+            found = np.isfinite(times[..., index]).mean(axis=1)
+            cells = (
+                f"{share:.0%}" + (f", by {median:.0%}" if np.isfinite(median) else "")
+                for share, median in zip(found, medians, strict=True)
+            )
+            yield [name, split, metric, *cells]
+
+
+def sample_ratio_alarms(_: Path) -> Table:
+    runs = 50_000
+    yield ["Users counted", *map(_split, _SHARES)]
+    for name, false_alarms in (
+        ("all (`per_user`)", sample_ratio.exact_false_alarms),
+        ("the user sample", sample_ratio.sampled_false_alarms),
+    ):
+        shares = (false_alarms(share, 10_000_000, 10_000, runs, SEED) for share in _SHARES)
+        yield [name, *(_share(share, runs, digits=3) for share in shares)]
+
+
+def smallest_mismatch(_: Path) -> Table:
+    yield ["Users", *(f"Planned {share:.0%}" for share in _SHARES)]
+    cases = [(1000, False), (4096, False), (10**5, False), (10**5, True), (10**6, True)]
+    for users, per_user in cases:
+        shares = (sample_ratio.smallest_mismatch(s, users, per_user=per_user) for s in _SHARES)
+        name = f"{users:,}" + (" with `per_user`" if per_user else "")
+        yield [name, *(f"{share:.2%}" for share in shares)]
+
+
+def _replays(data: Path) -> Iterator[tuple[str, str, Definition, History]]:
+    for share in _SHARES:
+        config = populations.config_for("ctr", "like_rate", "play_time", share=share)
+        definition = define(config, "blank")
+        history, _ = read_history(definition, from_files(config, [data / "kuairand.csv.gz"]))
+        yield "KuaiRand", _split(share), definition, history
+    for share in _SHARES:
+        definition = define(populations.config_for("ctr", share=share), "blank")
+        random = np.random.default_rng(SEED + 1)
+        users = populations.users_like_the_papers(100_000, 0, random)
+        history = populations.with_delayed_clicks(definition, users, random)
+        yield "delayed clicks", _split(share), definition, history
+
+
+def _split(share: float) -> str:
+    return f"{100 - 100 * share:.0f}/{100 * share:.0f}"
+
+
+def _share(share: float | None, tests: int, digits: int = 1) -> str:
+    """With its standard error."""
+    if share is None:
+        return ""
+    return f"{share:.{digits}%} ± {100 * sqrt(share * (1 - share) / tests):.{digits}f}"
+
+
+def main() -> None:
+    tables = [real_logs, million_users, peeking, peeking_settings, power]
+    parts = {part.__name__: part for part in (*tables, sample_ratio_alarms, smallest_mismatch)}
+    parser = argparse.ArgumentParser(description="The statistical figures in the docs.")
+    parser.add_argument("data", type=Path, help="holds kuairand.csv.gz and kdd2012_sample.tsv")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"no part is called {', '.join(sorted(unknown))}")
+    for name in arguments.parts or parts:
+        print(f"\n## {name}\n")
+        for number, cells in enumerate(parts[name](arguments.data)):
+            print("| " + " | ".join(cells) + " |", flush=True)
+            if number == 0:
+                print("|---" * len(cells) + "|")
+
+
+if __name__ == "__main__":
+    main()
