@@ -8,6 +8,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, mod
 from monitor.text import suggestion
 
 MAX_NAME_LENGTH = 200
+_SETTING_NAME = re.compile(r"[\w.-]+")
 _WHOLE_DECIMAL = re.compile(r"(-?\d+)\.0+")
 
 
@@ -63,7 +64,20 @@ def _fit_for_a_label(name: str) -> str:
     return name
 
 
+def _each_has_a_value(settings: Any) -> Any:
+    """A slip in YAML can turn part of a password into a key, so such a key is not quoted."""
+    for place, (name, value) in enumerate(settings.items() if isinstance(settings, dict) else ()):
+        if value is None or not _SETTING_NAME.fullmatch(str(name)):
+            raise KeyProblemError(
+                problem=f"setting number {place + 1} is not a name with a value; write name: value "
+                "with a space after the colon, and quote a value that holds a comma or a '#'"
+            )
+    return settings
+
+
 Text = Annotated[str, BeforeValidator(as_text)]
 Texts = Annotated[tuple[Text, ...], BeforeValidator(as_list)]
+Settings = Annotated[dict[str, Text], BeforeValidator(_each_has_a_value)]
+"""For another library's client. They may hold secrets."""
 Name = Annotated[Text, AfterValidator(_fit_for_a_label)]
 Names = Annotated[tuple[Name, ...], BeforeValidator(as_list)]

@@ -103,9 +103,10 @@ def define_all(config: Config) -> list[Definition]:
 def _described(section: Section) -> str:
     # Defaults are left out, so that an option added later changes no stored fingerprint.
     given = section.model_dump(exclude_defaults=True)
-    for key in _UNORDERED_LISTS:
-        if key in given:
-            given[key] = sorted(set(given[key]))
+    for part in (given, *given.get("where", {}).values()):
+        for key in _UNORDERED_LISTS:
+            if key in part:
+                part[key] = sorted(set(part[key]))
     return json.dumps(given, sort_keys=True)
 
 

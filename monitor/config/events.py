@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from monitor.config.base import KeyProblemError, Name, Section, Text, Texts
+from monitor.config.base import KeyProblemError, Name, Section, Settings, Text, Texts
 from monitor.config.paths import FieldPath, FieldPaths
 
 Format = Literal["json", "json_schema", "avro", "protobuf"]
@@ -20,6 +20,15 @@ class Condition(Section):
     gte: float | None = None
     lt: float | None = None
     lte: float | None = None
+
+    @model_validator(mode="after")
+    def _tests_something(self) -> Self:
+        given = _given(self).values()
+        if not given or None in given or () in given:
+            raise KeyProblemError(
+                problem="a test is empty; give it a value, as in {not: bot} or {exists: true}"
+            )
+        return self
 
 
 def _spelled_out(condition: Any) -> Any:
@@ -51,7 +60,7 @@ class TopicEvents(Section):
 class Events(TopicEvents):
     columns: tuple[Text | None, ...] | None = None
     ignore_users: Texts = ()
-    schema_registry: dict[str, Text] | None = Field(default=None, repr=False)
+    schema_registry: Settings | None = Field(default=None, repr=False)
     topics: dict[Text, TopicEvents] = {}
 
     def for_topic(self, topic: str | None) -> TopicEvents:

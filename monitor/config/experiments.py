@@ -17,7 +17,15 @@ MAX_VALUE = 1e18  # far above any real value, and far below what overflows a sum
 
 
 def _with_zone(moment: datetime) -> datetime:
+    if moment.year < 1973:  # 2026 and 20260301 would pass as epoch seconds
+        raise ValueError("expected a date from 1973 on, as in 2026-03-01 or 2026-03-01T09:00:00Z")
     return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+
+
+def _below_one(confidence: float) -> float:
+    if confidence > 1 - 1e-9:
+        raise ValueError("it must be below 1; write 95% as 0.95")
+    return confidence
 
 
 Moment = Annotated[datetime, AfterValidator(_with_zone)]
@@ -49,7 +57,7 @@ class Experiment(Section):
     metrics: Annotated[Names, Field(min_length=1)]
     start: Moment | None = None
     end: Moment | None = None
-    confidence: float = Field(default=0.95, gt=0, le=0.999999999)
+    confidence: Annotated[float, AfterValidator(_below_one)] = Field(default=0.95, gt=0)
     replicates: int = Field(default=256, ge=2, le=65536)
     expected_lift: float = Field(default=0.05, ge=1e-6, le=100)
     correction: Literal["bonferroni", "none"] = "bonferroni"

@@ -1,14 +1,14 @@
 """Where the service reads, keeps its state and listens."""
 
+import re
 from typing import Annotated, Self
 
 from pydantic import BeforeValidator, Field, StringConstraints, model_validator
 
-from monitor.config.base import KeyProblemError, Section, Text, as_list, as_text
+from monitor.config.base import KeyProblemError, Section, Settings, Text, as_list, as_text
 
-Topic = Annotated[
-    str, StringConstraints(pattern=r"^[A-Za-z0-9._-]{1,249}$"), BeforeValidator(as_text)
-]
+_TOPIC_NAME = r"^[A-Za-z0-9._-]{1,249}$"
+Topic = Annotated[str, StringConstraints(pattern=_TOPIC_NAME), BeforeValidator(as_text)]
 
 # Counting each record once depends on these, so the service sets them itself.
 _RESERVED_PROPERTIES = {
@@ -28,7 +28,7 @@ class Kafka(Section):
     clock_skew_seconds: float = Field(default=3600, ge=0, le=1e9)
     idle_seconds: float = Field(default=60, gt=0)
     ledger_partitions: int = Field(default=8, ge=1, le=1024)
-    client: dict[str, Text] = Field(default={}, repr=False)
+    client: Settings = Field(default={}, repr=False)
 
     @property
     def state_topic_name(self) -> str:
@@ -50,6 +50,12 @@ class Kafka(Section):
         if len(set(self.topics)) < len(self.topics):
             raise KeyProblemError("topics", problem="a topic is listed twice; remove the repeat")
         own = (self.state_topic_name, self.repartition_topic, self.changelog_topic)
+        if not all(re.fullmatch(_TOPIC_NAME, name) for name in own):
+            raise KeyProblemError(
+                "state_topic",
+                problem="its name, by default made from the group's, may have at most 237 letters, "
+                "digits, '.', '_' and '-'; set one that does",
+            )
         if set(own) & set(self.topics):
             raise KeyProblemError("state_topic", problem="it is also an input; choose another")
         if self.dead_letter_topic in (*self.topics, *own):

@@ -14,7 +14,7 @@ from monitor.config.base import KeyProblemError
 
 MAX_NODES = 200_000  # after aliases are expanded
 MAX_DEPTH = 20
-_VARIABLE = re.compile(r"\$\$(?=\{)|\$\{(?P<name>\w+)(?::-(?P<default>[^}]*))?\}")
+_VARIABLE = re.compile(r"\$\$(?=\{)|\$\{(?P<name>\w+)(?::-(?P<default>[^}]*))?\}|(?P<bad>\$\{)")
 _NULL, _MERGE = "tag:yaml.org,2002:null", "tag:yaml.org,2002:merge"
 
 
@@ -25,13 +25,15 @@ def parse_yaml(content: bytes) -> Any:
         # PyYAML's own message quotes the line, which may hold a password.
         mark = error.problem_mark
         where = f"line {mark.line + 1}, column {mark.column + 1}: " if mark else ""
-        problem = re.sub(r"(alias|handle) '.*'", r"\1", error.problem or "")
+        problem = re.sub(r"(alias|handle|anchor) ['\"].*['\"]", r"\1", error.problem or "")
         raise KeyProblemError(
             problem=f"{where}not valid YAML ({problem}); check the indentation, and quote values "
             "that hold ': ', '{' or '#' or that start with '@', '*' or '!'"
         ) from None
     except yaml.YAMLError:
         raise KeyProblemError(problem="this is not YAML text; save it as UTF-8") from None
+    except (ValueError, OverflowError):
+        raise KeyProblemError(problem="not valid YAML; check the escapes in quoted text") from None
     except RecursionError:
         raise KeyProblemError(problem=f"nested more than {MAX_DEPTH} levels deep") from None
     return None if root is None else _Walk().plain(root, ())
@@ -47,6 +49,9 @@ class _Walk:
             raise KeyProblemError(*path[:3], problem=f"nested more than {MAX_DEPTH} levels deep")
         if self._nodes > MAX_NODES:
             raise KeyProblemError(problem=f"more than {MAX_NODES:,} values; use fewer aliases")
+        if not node.tag.startswith("tag:yaml.org,2002:"):
+            problem = "YAML tags are not supported; quote a value that starts with '!'"
+            raise KeyProblemError(*path, problem=problem)
         if isinstance(node, yaml.MappingNode):
             return self._mapping(node, path)
         if isinstance(node, yaml.SequenceNode):
@@ -81,6 +86,9 @@ class _Walk:
 def _expanded(text: str, path: tuple[str, ...]) -> str:
     def substitute(match: re.Match[str]) -> str:
         name, default = match["name"], match["default"]
+        if match["bad"]:
+            problem = "write a variable as ${NAME} or ${NAME:-default}, and a plain ${ as $${"
+            raise KeyProblemError(*path, problem=problem)
         if name is None:
             return "$"
         if default is not None:
