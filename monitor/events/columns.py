@@ -11,7 +11,7 @@ from monitor.config.events import Where
 from monitor.events import values
 from monitor.events.batch import Batch, Column
 from monitor.events.paths import Root, is_blank
-from monitor.events.values import BLANK, NO_TIME, Vocabulary
+from monitor.events.values import BLANK, LAST_SECOND, NO_TIME, Vocabulary
 
 Paths = tuple[str, ...]
 
@@ -69,7 +69,8 @@ class Columns:
             if column.count(None) < len(unknown):
                 unknown = unknown[self.blank(paths, unknown)]
             milliseconds = self._batch.record_times()[self._batch.records[unknown]]
-            times[unknown] = np.where(milliseconds >= 0, milliseconds * 1000, NO_TIME)
+            stamps = milliseconds.clip(0, int(LAST_SECOND) * 1000) * 1000
+            times[unknown] = np.where(milliseconds >= 0, stamps, NO_TIME)
         return times
 
     def is_named(self, names: tuple[str, ...], codes: Ints) -> Flags:

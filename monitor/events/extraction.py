@@ -38,7 +38,7 @@ class Extractor:
 
     def __init__(self, definitions: Sequence[Definition], reading: TopicEvents) -> None:
         self.reading = reading
-        self._definitions = definitions
+        self.definitions = self._definitions = definitions
         self._vocabulary = Vocabulary()
         self._selectors = [Selector(d, reading.fields, self._vocabulary) for d in definitions]
         for definition in definitions:
@@ -55,12 +55,15 @@ class Extractor:
         fields = self.reading.fields
         groups = [fields.user, fields.experiment, fields.event, fields.time]
         groups += [selector.variant_paths for selector in self._selectors]
-        groups += [measure.value for d in self._definitions for measure in d.measures]
+        groups += [measure.value for d in self.definitions for measure in d.measures]
         groups += [tuple(where) for where in self._filters()]
         return list(dict.fromkeys(path for group in groups for path in group or ()))
 
+    def columns(self, batch: Batch) -> Columns:
+        return Columns(batch, self.reading, self._vocabulary)
+
     def extract(self, batch: Batch) -> Extraction:
-        columns = Columns(batch, self.reading, self._vocabulary)
+        columns = self.columns(batch)
         outcomes = np.full(len(batch), Outcome.OTHER_EXPERIMENT.value)
         experiments = columns.codes(self.reading.fields.experiment)
         naming = _grouped(experiments, len(self._vocabulary))
@@ -95,7 +98,7 @@ class Extractor:
         outcomes[nameless[columns.blank(fields.user, nameless)]] = Outcome.MISSING_USER
 
     def _filters(self) -> Iterator[Where]:
-        for definition in self._definitions:
+        for definition in self.definitions:
             yield definition.settings.where
             yield from (measure.where for measure in definition.measures)
 

@@ -1,5 +1,6 @@
 """Parsing JSON within the stated limits."""
 
+import json
 import re
 from typing import Any
 
@@ -13,6 +14,10 @@ MAX_DEPTH = 128
 JSON_ERRORS = (msgspec.MsgspecError, ValueError, RecursionError)
 
 _ESCAPE = re.compile(rb"\\.", re.DOTALL)
+_LONGEST_INTEGER = 400
+_LENIENT = json.JSONDecoder(
+    strict=False, parse_int=lambda text: (int if len(text) < _LONGEST_INTEGER else float)(text)
+)
 _DEPTH_STEPS = np.zeros(256, np.int8)
 _DEPTH_STEPS[list(b"[{")] = 1
 _DEPTH_STEPS[list(b"]}")] = -1
@@ -31,5 +36,10 @@ def parse_json(text: bytes) -> Any:
         raise UnusableRecordError(Outcome.TOO_DEEP)
     try:
         return msgspec.json.decode(text)
+    except JSON_ERRORS:
+        pass
+    # Real producers write NaN, 1e999 and half an emoji. These spoil one value, not the record.
+    try:
+        return _LENIENT.decode(text.decode(errors="surrogateescape"))
     except JSON_ERRORS:
         raise UnusableRecordError(Outcome.INVALID_JSON) from None

@@ -1,6 +1,7 @@
 """Kafka records to a batch: the payload, and the key, headers and timestamp around it."""
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from operator import methodcaller
 from typing import Any, Protocol
@@ -13,7 +14,7 @@ from monitor.config.paths import HEADERS, KEY
 from monitor.events.batch import Batch
 from monitor.events.outcomes import RegistryUnavailableError, UnusableRecordError
 from monitor.events.paths import unwrapped
-from monitor.events.payloads import Parser, PayloadDecoder, parse_json_payload
+from monitor.events.payloads import Parser, PayloadDecoder, parse_json_payload, unframed
 from monitor.events.values import scalar_text
 
 __all__ = ["MessageDecoder", "Record", "RegistryUnavailableError"]
@@ -33,6 +34,7 @@ class MessageDecoder:
         paths = list(paths)
         self._payloads = PayloadDecoder(paths, reading.each)
         self._roots = {path.split(".")[0] for path in paths}
+        self._format = reading.format
         self._parse_framed: Callable[[bytes], Any] | None = None
         if reading.format in ("avro", "protobuf"):
             from monitor.events.registry import registry_parser
@@ -41,7 +43,9 @@ class MessageDecoder:
 
     def decode(self, records: Sequence[Record], payloads: Sequence[bytes | None]) -> Batch:
         """Raises `RegistryUnavailableError`, and nothing for a bad record."""
-        batch = self._payloads.decode(payloads, self._parser(payloads))
+        if self._format == "json_schema":  # so that they take the fast path
+            payloads = [payload and unframed(payload) for payload in payloads]
+        batch = self._payloads.decode(payloads, self._parser(records, payloads))
         columns = dict(batch.columns)
         for root, read in ((KEY, self._key), (HEADERS, _headers)):
             if root in self._roots:
@@ -49,26 +53,36 @@ class MessageDecoder:
                 columns[root] = [values[record] for record in batch.records.tolist()]
         return replace(batch, columns=columns, record_times=lambda: _timestamps(records))
 
-    def _parser(self, payloads: Sequence[bytes | None]) -> Parser | None:
-        parse = self._parse_framed
-        return (lambda index: parse(payloads[index] or b"")) if parse else None
+    def _parser(self, records: Sequence[Record], payloads: Sequence[bytes | None]) -> Parser | None:
+        if (parse := self._parse_framed) is None:
+            return None
+        return lambda at: parse(_frame(records[at], "__value_schema_id") + (payloads[at] or b""))
 
     def _key(self, record: Record) -> Any:
         key = record.key()
-        if key and key[0] == 0 and len(key) > 5:
-            try:
-                return (self._parse_framed or parse_json_payload)(key)
-            except UnusableRecordError:
-                pass  # a binary key, such as a big-endian number
+        frame = _frame(record, "__key_schema_id") if key and self._parse_framed else b""
+        # Kafka's own 8-byte numbers also start with a zero, but plain JSON has no framed keys.
+        if frame or (key and key[0] == 0 and (self._format != "json" or len(key) != 8)):
+            with suppress(UnusableRecordError):
+                return (self._parse_framed or parse_json_payload)(frame + key)
         text = scalar_text(key)
         return unwrapped(text) or text
 
 
-def _headers(record: Record) -> dict[str, str | None]:
+def _header_list(record: Record) -> list[tuple[str, bytes | None]]:
     try:
-        return {name: scalar_text(value) for name, value in record.headers() or ()}
+        return record.headers() or []
     except (UnicodeError, SystemError):  # a header's name is not UTF-8
-        return {}
+        return []
+
+
+def _headers(record: Record) -> dict[str, str | None]:
+    return {name: scalar_text(value) for name, value in _header_list(record)}
+
+
+def _frame(record: Record, header: str) -> bytes:
+    """Newer serializers can put the schema's id in a header instead of before the payload."""
+    return dict(_header_list(record)).get(header) or b""
 
 
 def _timestamps(records: Sequence[Record]) -> Ints:

@@ -8,7 +8,11 @@ from monitor.events.batch import Column
 from monitor.events.json_text import parse_json
 from monitor.events.outcomes import UnusableRecordError
 
-_OTLP_SCALARS = ("stringValue", "intValue", "doubleValue", "boolValue")
+_OTLP_SCALARS = [
+    f"{kind}{suffix}"
+    for suffix in ("Value", "_value")  # in JSON, in Protobuf
+    for kind in ("string", "int", "double", "bool")
+]
 
 
 class Node:
@@ -75,7 +79,7 @@ def unwrapped(value: Any) -> Any:
     """The object or list held as JSON in a string; any other value as it is."""
     if isinstance(value, str) and value.lstrip()[:1] in ("{", "["):
         try:
-            return parse_json(value.encode(errors="replace"))
+            return parse_json(value.encode(errors="surrogatepass"))
         except UnusableRecordError:
             return None
     return value

@@ -21,6 +21,10 @@ from monitor.events.outcomes import Outcome, UnusableRecordError
 from monitor.events.paths import unwrapped
 
 MAX_EVENTS_PER_RECORD = 65_536
+MAX_INHERITED_BYTES = 64 << 20
+"""The fields around a record's events, counted once for each event that inherits them."""
+WHOLE_EVENT = "@event"
+"""Asking for this path adds a column that holds each event with all of its fields."""
 _REGISTRY_PREFIX_BYTES = 5  # a zero, then the schema's id
 _UTF8_BOM = b"\xef\xbb\xbf"
 
@@ -28,11 +32,13 @@ Parser = Callable[[int], Any]
 """Gives the record at an index as plain data, or raises `UnusableRecordError`."""
 
 
+def unframed(payload: bytes) -> bytes:
+    return payload[_REGISTRY_PREFIX_BYTES:] if payload[:1] == b"\0" else payload
+
+
 def parse_json_payload(payload: bytes) -> Any:
     """JSON, bare or in Schema Registry framing. Reading it takes no schema."""
-    if payload[:1] == b"\0":
-        payload = payload[_REGISTRY_PREFIX_BYTES:]
-    return parse_json(payload.removeprefix(_UTF8_BOM))
+    return parse_json(unframed(payload).removeprefix(_UTF8_BOM))
 
 
 class PayloadDecoder:
@@ -42,7 +48,11 @@ class PayloadDecoder:
         self._attributes = [f"f{index}" for index in range(len(self._keys))]
         self._event = msgspec.defstruct("Event", self._fields(), gc=False)
         self._decode_plain_json: Callable[[Any], Any] | None = None
-        if each is None and all(map(_needs_no_escape, self._keys)):
+        if (
+            each is None
+            and WHOLE_EVENT not in self._keys
+            and all(map(_needs_no_escape, self._keys))
+        ):
             names = dict(zip(self._attributes, self._keys, strict=True))
             named = msgspec.defstruct("Event", self._fields(), rename=names, gc=False)
             self._decode_plain_json = msgspec.json.Decoder(named).decode
@@ -84,7 +94,10 @@ class PayloadDecoder:
             return [], [error.outcome]
         if not items:
             return [], [Outcome.NO_EVENTS]
-        events = [self._event(*map(i.get, self._keys)) for i in items if isinstance(i, dict)]
+        objects = [item for item in items if isinstance(item, dict)]
+        if WHOLE_EVENT in self._keys:
+            objects = [item | {WHOLE_EVENT: item} for item in objects]
+        events = [self._event(*map(item.get, self._keys)) for item in objects]
         return events, [Outcome.NOT_AN_OBJECT] * (len(items) - len(events))
 
 
@@ -97,6 +110,7 @@ def events_in(record: Any, each: str | None) -> list[Any]:
     [{'user': 7, 'event': 'a'}, {'user': 7, 'event': 'b'}]
     """
     items = record if isinstance(record, list) else [record]
+    inherited = 0
     for key in each.split(".") if each else ():
         _check_count(len(items))
         inner: list[Any] = []
@@ -108,7 +122,10 @@ def events_in(record: Any, each: str | None) -> list[Any]:
             children = held if isinstance(held, list) else [held]
             _check_count(len(inner) + len(children))
             envelope = {name: value for name, value in item.items() if name != key}
-            _check_count(len(envelope) * len(children) // 64)  # bounds the copying
+            if len(children) > 1:
+                inherited += len(repr(envelope)) * len(children)
+                if inherited > MAX_INHERITED_BYTES:
+                    raise UnusableRecordError(Outcome.TOO_LARGE)
             inner += (envelope | child if isinstance(child, dict) else child for child in children)
         items = inner
     _check_count(len(items))

@@ -45,10 +45,11 @@ class Selector:
         self.variant_paths = settings.variant_field or fields.variant
         self._fields = fields
         self._ignored_users = user_hashes(definition.config.events.ignore_users)[0]
+        aliases = [_BOOLEAN_ALIASES.get(name.lower()) for name in definition.variants]
         self._variants = {
-            vocabulary.add(_BOOLEAN_ALIASES[name.lower()]): index
-            for index, name in enumerate(definition.variants)
-            if name.lower() in _BOOLEAN_ALIASES
+            vocabulary.add(alias): index
+            for index, alias in enumerate(aliases)
+            if alias and aliases.count(alias) == 1
         } | {vocabulary.add(name): index for index, name in enumerate(definition.variants)}
         self._exposure = vocabulary.add(settings.exposure) if settings.exposure else None
         self._variant_by_code = np.full(max(self._variants) + 2, NO_VARIANT)

@@ -51,8 +51,9 @@ def scalar_text(value: Any) -> str | None:
         case float() if abs(value) < _EXACT_FLOATS:  # a larger one has lost digits
             return str(int(value)) if value.is_integer() else str(value)
         case Decimal() if value.is_finite() and abs(value.adjusted()) < 77:
-            return canonical_label(format(value, "f"))
-        case UUID():
+            digits = format(value, "f") if value else "0"
+            return digits.rstrip("0").removesuffix(".") if "." in digits else digits
+        case UUID() | date():
             return str(value)
         case bytes():
             return value.decode(errors="backslashreplace")
@@ -70,9 +71,17 @@ def user_hashes(column: Column) -> tuple[Hashes, Flags]:
         if set(map(type, column)) == {int} and max(max(column), -min(column)) < 2**256:
             ids = map(b"%d".__mod__, column)
             return _hashed(ids, len(column)), np.ones(len(column), np.bool_)
-    texts = [scalar_text(value) or "" for value in column]
-    ids = (text.encode(errors="surrogatepass") for text in texts)
-    return _hashed(ids, len(texts)), np.fromiter(map(bool, map(str.strip, texts)), np.bool_)
+    spelled = list(map(_id_bytes, column))
+    return _hashed(spelled, len(spelled)), np.fromiter(map(bool, spelled), np.bool_)
+
+
+def _id_bytes(value: Any) -> bytes:
+    """Empty for what is not an id."""
+    text = value if isinstance(value, str) else scalar_text(value)
+    try:
+        return text.encode() if text and text.strip() else b""
+    except UnicodeError:  # damaged text
+        return b""
 
 
 def _hashed(ids: Iterable[bytes], count: int) -> Hashes:
@@ -147,10 +156,9 @@ def microseconds(column: Column) -> Ints:
         epochs = np.fromiter(column, np.float64, len(column))
     except _NOT_CONVERTIBLE:
         epochs = _calendar_seconds(column)
+    epochs[~((epochs >= 0) & (epochs < _LAST_EPOCH))] = nan
     scaled = epochs * _MICROSECONDS_PER_UNIT[_EPOCH_UNIT_STARTS.searchsorted(epochs, "right")]
-    return np.where((epochs >= 0) & (epochs < _LAST_EPOCH), scaled.round(), NO_TIME).astype(
-        np.int64
-    )
+    return np.where(np.isnan(scaled), NO_TIME, scaled.round()).astype(np.int64)
 
 
 def _calendar_seconds(column: Column) -> Floats:
@@ -172,7 +180,8 @@ def _epoch(value: Any) -> float:
     try:
         if isinstance(value, date):
             value = value.isoformat()
-        moment = datetime.fromisoformat(value.strip().upper().removesuffix(" UTC"))
+        text = value.strip().removesuffix(" UTC")
+        moment = datetime.fromisoformat(text[:-1] + "Z" if text.endswith("z") else text)
         seconds = (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
     except (*_NOT_CONVERTIBLE, AttributeError):
         return nan

@@ -26,8 +26,9 @@ _SECTION = "events.schema_registry"
 
 def registry_client(settings: Mapping[str, str]) -> SchemaRegistryClient:
     given = _DEFAULTS | dict(settings)
-    if not all(map(_is_http, given.get("url", "").split(","))):
-        raise ConfigError(f"{_SECTION}.url: expected an address such as https://registry:8081")
+    for name in ("url", "proxy"):
+        if name in given and not all(map(_is_http, given[name].split(","))):
+            raise ConfigError(f"{_SECTION}.{name}: expected an address such as https://host:8081")
     typed: dict[str, Any] = given | {n: _number(n, given[n]) for n in _NUMBERS if n in given}
     for name in ("httpx", "httpx2"):  # they log every request's URL, password and all
         logging.getLogger(name).setLevel(logging.WARNING)
@@ -36,8 +37,7 @@ def registry_client(settings: Mapping[str, str]) -> SchemaRegistryClient:
     except OSError as error:
         problem = f"cannot load a file named by an ssl setting ({error.strerror}); check the paths"
     except (ValueError, TypeError) as error:
-        cause = "the proxy's address is not usable" if "proxy" in str(error).lower() else error
-        problem = f"{cause}; use the settings of confluent-kafka's SchemaRegistryClient"
+        problem = f"{error}; use the settings of confluent-kafka's SchemaRegistryClient"
     raise ConfigError(f"{_SECTION}: {problem}")
 
 
@@ -58,11 +58,11 @@ def unavailable(error: Exception) -> RegistryUnavailableError:
 
 
 def _is_http(url: str) -> bool:
+    if not url.strip().startswith(("http://", "https://")):
+        return False
     try:
         parts = urlsplit(url.strip())
-        return url.strip().startswith(("http://", "https://")) and bool(
-            parts.hostname and parts.port != 0
-        )
+        return bool(parts.hostname) and parts.port != 0  # reading the port validates it
     except ValueError:
         return False
 

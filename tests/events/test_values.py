@@ -1,0 +1,153 @@
+import json
+import math
+import time
+from datetime import UTC, date, datetime
+from decimal import Decimal
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from monitor.events import values
+from monitor.events.values import NO_TIME, Vocabulary
+from tests.events.reading import EVENT, config_with, outcome, read
+
+NINE_O_CLOCK = 1_772_355_600_000_000
+KINDS = [
+    st.none(),
+    st.booleans(),
+    st.integers(-2, 2) | st.integers() | st.just(10**400),
+    st.floats() | st.sampled_from([0.0, 1.0, 1.5, -1e308]),
+    st.text(max_size=4) | st.sampled_from(["", " ", "1", "1.0", "TRUE", " 2 ", "1_0", "\ud800"]),
+    st.floats().map(str),
+    st.datetimes().map(str),
+    st.datetimes(timezones=st.just(UTC)).map(datetime.isoformat),
+    st.sampled_from(list(map(Decimal, ["1.5", "1.50", "1", "1.0", "0", "-0", "NaN", "1E+99"]))),
+    st.binary(max_size=3) | st.dates() | st.uuids(),
+    st.lists(st.integers(), max_size=1) | st.just({}),
+]
+COLUMNS = st.one_of(
+    *(st.lists(kind, min_size=1, max_size=5) for kind in KINDS),
+    st.lists(st.one_of(KINDS), min_size=1, max_size=5),
+)
+
+
+def codes(column):
+    vocabulary = Vocabulary()
+    for label in ("0", "1", "1.5", "true", "false"):
+        vocabulary.add(label)
+    return vocabulary.codes(column)
+
+
+def users(column):
+    return np.where(*reversed(values.user_hashes(column)), 0)
+
+
+@pytest.mark.filterwarnings("error")
+@settings(max_examples=150)
+@given(COLUMNS)
+def test_a_value_reads_the_same_alone_in_company_and_on_the_slow_path(column):
+    for convert in (users, codes, values.numbers, values.microseconds):
+        together = convert(column)
+        np.testing.assert_array_equal(together, [convert([value])[0] for value in column])
+        np.testing.assert_array_equal(together, convert([*column, {}])[:-1])
+
+
+def test_spellings_of_one_user():
+    same = users([42, 42.0, "42", b"42", Decimal("42.00")])
+    assert len(set(same)) == 1
+    assert len(set(users([42, "042", True, 1, 2**63, 2**63 + 1]))) == 6
+
+
+def test_ids_beyond_64_bits_lose_no_digit():
+    as_number, as_text = ([EVENT | {"user_id": kind(2**70 + 1)}] for kind in (int, str))
+    assert read(as_number).replicates() == read(as_text).replicates()
+
+
+def test_a_decimal_is_one_label_however_many_zeros_it_has():
+    assert len(set(codes([1.5, "1.5", Decimal("1.50")]))) == 1
+
+
+@pytest.mark.parametrize(
+    ("value", "number"),
+    [("12.5", 12.5), (" -3 ", -3), ("1e3", 1000), (True, 1), ("FALSE", 0), (1e18, 1e18)]
+    + [(bad, math.nan) for bad in ("", "1,5", "inf", math.nan, -2e18, 10**400, [1], None)],
+    ids=lambda value: str(value)[:9],
+)
+def test_numbers(value, number):
+    np.testing.assert_equal(values.numbers([value])[0], number)
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        "2026-03-01T09:00:00Z",
+        "2026-03-01t09:00:00z",
+        "2026-03-01T10:30:00+01:30",
+        "2026-03-01T04:00:00.000-0500",
+        "2026-03-01T09:00:00.000000000Z",
+        "2026-03-01 09:00:00",
+        "2026-03-01 09:00:00 UTC",
+        datetime(2026, 3, 1, 9),
+        1_772_355_600.0,
+        *(kind(1_772_355_600 * 10**power) for power in (0, 3, 6, 9) for kind in (int, str)),
+    ],
+)
+def test_times_in_any_local_zone(value, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setenv("TZ", "JST-9")
+        time.tzset()
+        found = values.microseconds([value]).tolist()
+    time.tzset()
+    assert found == [NINE_O_CLOCK]
+
+
+def test_a_date_is_its_midnight():
+    assert values.microseconds([date(2026, 3, 1)])[0] == NINE_O_CLOCK - 9 * 3600 * 10**6
+
+
+@pytest.mark.parametrize("value", ["01/03/2026", "", -1, 1e20, math.inf, "1969-01-01", {}])
+def test_unusable_times(value):
+    assert values.microseconds([value]).tolist() == [NO_TIME]
+
+
+@pytest.mark.parametrize("far", ["9999-12-31T23:59:59Z", 4_102_444_800, 9e19])
+def test_one_far_future_time_counts_but_does_not_distort_freshness(far):
+    reading = read([EVENT | {"timestamp": 1_600_000_000}, EVENT | {"timestamp": far}])
+    assert reading.totals("displays")["A"] == 2
+    assert reading.run.tally("ranker").newest_time == 1_600_000_000 * 10**6
+
+
+@pytest.mark.parametrize(
+    ("names", "first", "second"),
+    [
+        (["0", "1"], [0, "0", 0.0], [1, "1", "1.0"]),
+        (["false", "true"], [False, "false", "FALSE"], [True, "true", "True"]),
+        (["off", "on"], [False, "off", "false"], [True, "on", "true"]),
+        (["no", "yes"], [False, "no", "no"], [True, "yes", "yes"]),
+        (["1", "true"], [1, 1.0, "1"], [True, True, "true"]),
+    ],
+)
+def test_variants_as_numbers_strings_or_booleans(names, first, second):
+    config = config_with(ranker={"control": names[0], "variants": dict.fromkeys(names, 1)})
+    reading = read([EVENT | {"variant": variant} for variant in first + second * 2], config)
+    assert reading.totals("displays") == {names[0]: 3, names[1]: 6}
+
+
+def test_true_is_not_guessed_between_two_variants_that_could_mean_it():
+    config = config_with(ranker={"control": "on", "variants": {"on": 1, "yes": 1}})
+    assert outcome(EVENT | {"variant": True}, config) == "unknown_variant"
+
+
+@pytest.mark.parametrize(
+    "odd", [b"NaN", b"-Infinity", b"1e999", b"9" * 5000, b'"\\ud83d"', b'"\xe9"'], ids=range(6)
+)
+def test_an_odd_value_spoils_a_record_only_where_it_is_needed(odd):
+    def record(event, key):
+        return json.dumps(EVENT | {"event": event})[:-1].encode() + b', "%s": %s}' % (key, odd)
+
+    assert outcome(record("display", b"other")) == "used"
+    assert outcome(record("display", b"amount")) == "used"
+    assert outcome(record("purchase", b"amount")) == "invalid_value"
+    assert outcome(record("display", b"user_id")) == "invalid_user"
