@@ -17,7 +17,7 @@ from confluent_kafka.serialization import MessageField, SerializationContext
 from tests.events.reading import Message, config_with, message
 from tests.support.registry import message_classes
 
-START = 1_772_355_600
+START = 1_700_000_000  # in the past, since a broker refuses records stamped in the future
 WINDOW = {"start": START + 10, "end": START + 590}
 BY_TOPIC = {"subject.name.strategy": topic_subject_name_strategy}
 

@@ -72,7 +72,7 @@ class _CountingDecoder(BinaryDecoder):
     def read_long(self) -> int:
         number = 0
         for shift in range(0, 70, 7):
-            byte = self.fo.read(1)[0]
+            byte: int = self.fo.read(1)[0]
             number |= (byte & 0x7F) << shift
             if byte < 0x80:
                 return (number >> 1) ^ -(number & 1)

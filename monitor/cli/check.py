@@ -1,0 +1,144 @@
+"""`abmonitor check`: validate the config, and show how sample events are read."""
+
+import argparse
+import io
+import logging
+import sys
+from collections.abc import Iterable
+
+from monitor.cli.options import add_config, positive
+from monitor.cli.sample_review import SampleReview
+from monitor.config import Config, define_all, load_config
+from monitor.errors import InputError
+from monitor.events.explaining import ExplainingExtractor
+from monitor.events.files import read_batches, source_name
+from monitor.events.messages import MessageDecoder, RegistryUnavailableError
+from monitor.events.outcomes import OutcomeCounter
+from monitor.kafka.clients import Clients, KafkaUnavailableError, close_all
+from monitor.kafka.cluster import Cluster
+from monitor.kafka.sampling import latest_records
+from monitor.kafka.snapshot import require_snapshots_fit
+from monitor.text import printable, suggestion
+
+Findings = list[OutcomeCounter | None]
+"""For each sample; None for one that could not be read."""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config(parser)
+    parser.add_argument(
+        "sample",
+        nargs="?",
+        metavar="SAMPLE",
+        help="a file of events, or - for standard input; default: the topics' latest records",
+    )
+    parser.add_argument(
+        "--topic", metavar="NAME", help="read only this topic, or the sample with its overrides"
+    )
+    for option, default, summary in (
+        ("--records", 1000, "how many records to read from the sample or from each topic"),
+        ("--show", 20, "how many events to explain, besides a few with each outcome"),
+    ):
+        text = f"{summary} (default {default})"
+        parser.add_argument(option, type=positive(int), default=default, metavar="N", help=text)
+    parser.add_argument(
+        "--strict",
+        action="store_true",
+        help="exit with 1 if a record is rejected, none is used, or a topic cannot be read",
+    )
+    parser.add_argument("--encoding", metavar="NAME", help="the sample's, as for analyze")
+    parser.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="likewise")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    config = load_config(arguments.config)
+    topics = config.kafka.topics if config.kafka else tuple(config.events.topics)
+    if arguments.topic is not None and arguments.topic not in topics:
+        remedy = suggestion(arguments.topic, topics) if topics else "leave --topic out"
+        raise InputError(f"the config has no topic {arguments.topic!r}; {remedy}")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    logging.getLogger("monitor").setLevel(logging.ERROR)  # the output says what went wrong
+    if config.kafka:
+        _require_fit_for_the_service(config)
+    print(printable(f"{arguments.config}: the config is valid."), flush=True)
+
+    findings: Findings = []
+    if arguments.sample is not None:
+        findings = [_check_file(config, arguments)]
+    elif config.kafka:
+        findings = _check_topics(config, arguments)
+    else:
+        print("It has no kafka section, so name a sample file to see how events are read.")
+    is_clean = all(found and not any(found.rejected.values()) for found in findings)
+    is_used = any(found and found.used for found in findings)
+    return int(arguments.strict and not (is_clean and is_used))
+
+
+def _require_fit_for_the_service(config: Config) -> None:
+    """Only opening a client shows a mistake in its settings. This one connects to no broker."""
+    require_snapshots_fit(config)
+    kafka = config.require_kafka()
+    for topic in kafka.topics:
+        MessageDecoder(config.events, topic, ())
+    nowhere = kafka.model_copy(update={"client": kafka.client | {"bootstrap.servers": ""}})
+    close_all([Clients(nowhere).member()])
+
+
+def _check_file(config: Config, arguments: argparse.Namespace) -> OutcomeCounter:
+    extractor = ExplainingExtractor(define_all(config), config.events.for_topic(arguments.topic))
+    review = SampleReview(extractor, arguments.show)
+    _say_heading(source_name(arguments.sample))
+    if arguments.topic is None and config.events.topics:
+        _say(["Read without events.topics; add --topic NAME to read it as on a topic."])
+    options = {"encoding": arguments.encoding, "decimal": arguments.decimal}
+    for batch in read_batches(arguments.sample, config.events, extractor, **options):
+        positions = batch.positions[: arguments.records - review.counter.read]
+        _say(review.add(batch, [f"{batch.unit} {position}" for position in positions]))
+        if len(positions) < batch.record_count:
+            _say([f"Stopped after {arguments.records:,} records; --records reads more."])
+            break
+    if not review.counter.read:
+        raise InputError(f"{source_name(arguments.sample)}: it has no rows")
+    _say(review.summary())
+    return review.counter
+
+
+def _check_topics(config: Config, arguments: argparse.Namespace) -> Findings:
+    clients, definitions = Clients(config.require_kafka()), define_all(config)
+    names = [arguments.topic] if arguments.topic else clients.kafka.topics
+    cluster = Cluster(clients)
+    try:
+        topics = cluster.topics(names)
+    except KafkaUnavailableError as error:
+        print(printable(f"No record was checked: {error}. Fix kafka.client, or name a sample."))
+        return [None]
+
+    findings: Findings = []
+    for name in names:
+        _say_heading(f"Topic {name}, newest first")
+        extractor = ExplainingExtractor(definitions, config.events.for_topic(name))
+        decoder = MessageDecoder(config.events, name, extractor.paths())
+        try:
+            if name not in topics:
+                raise KafkaUnavailableError("the topic does not exist")
+            records = latest_records(clients, cluster, topics[name], arguments.records)
+            batch = decoder.decode(records, [record.value() for record in records])
+        except (KafkaUnavailableError, RegistryUnavailableError) as error:
+            _say([f"No record was checked: {error}."])
+            findings.append(None)
+            continue
+        review = SampleReview(extractor, arguments.show)
+        _say(review.add(batch, [f"partition {r.partition()} offset {r.offset()}" for r in records]))
+        _say(review.summary() if records else ["It has no records yet."])
+        findings.append(review.counter)
+    return findings
+
+
+def _say_heading(text: str) -> None:
+    print(f"\n{printable(text)}:")
+
+
+def _say(lines: Iterable[str]) -> None:
+    for line in lines:
+        print(f"  {printable(line)}")

@@ -1,0 +1,38 @@
+"""A look at a topic's latest records, which joins no group and writes nothing."""
+
+import time
+
+from confluent_kafka import Message
+
+from monitor.kafka.clients import Clients, KafkaUnavailableError, close_all
+from monitor.kafka.cluster import Cluster, Topic
+from monitor.kafka.log_reader import LogReader
+
+_PATIENCE_SECONDS = 15
+
+
+def latest_records(clients: Clients, cluster: Cluster, topic: Topic, count: int) -> list[Message]:
+    """At most `count` records, an equal part from the end of each partition, newest first."""
+    firsts = cluster.first_offsets(topic.sources)
+    ends = cluster.end_offsets(topic.sources, committed=True)
+    if len(firsts) < topic.partitions or len(ends) < topic.partitions:
+        raise KafkaUnavailableError(f"cannot read topic {topic.name}: a partition does not answer")
+    filled = [source for source in topic.sources if ends[source] > firsts[source]]
+    if not filled:
+        return []
+    share = count // len(filled) + 2  # rounded up, and one for a transaction's marker
+    goals = {source.partition: ends[source] for source in filled}
+    reader = LogReader(clients, topic.name)
+    records: list[Message] = []
+    try:
+        for source in filled:
+            reader.start(source.partition, max(firsts[source], ends[source] - share))
+        deadline = time.monotonic() + _PATIENCE_SECONDS
+        while not reader.has_reached(goals) and time.monotonic() < deadline:
+            records += reader.read(0.1)
+        if not (records or reader.has_reached(goals)):
+            raise KafkaUnavailableError(f"cannot read topic {topic.name}: no record arrived")
+    finally:
+        close_all([reader.consumer])
+    records.sort(key=lambda record: (record.timestamp()[1], record.offset()), reverse=True)
+    return records[:count]

@@ -1,0 +1,52 @@
+import re
+
+import pytest
+import yaml
+from pydantic import TypeAdapter
+
+from monitor import config
+from monitor.config.base import Section
+from monitor.config.yaml_text import parse_yaml
+from tests.support.tools import ROOT
+
+PAGE = (ROOT / "docs/config.md").read_text()
+SECTIONS = dict(section.split("\n", 1) for section in PAGE.split("\n## ")[1:])
+MODELS = {
+    "Top level": config.Config,
+    "`kafka`": config.Kafka,
+    "`http`": config.Http,
+    "`events`": config.Events,
+    "`events.fields`": config.Fields,
+    "`measures.<name>`": config.Measure,
+    "`metrics.<name>`": config.Metric,
+    "`experiments.<name>`": config.Experiment,
+    "`where.<path>`": config.Condition,
+}
+
+
+@pytest.mark.parametrize(("heading", "model"), MODELS.items())
+def test_the_reference_gives_every_key_with_its_default(heading, model):
+    rows = dict(re.findall(r"^\| `(\w+)` \| `?(.*?)`? \|", SECTIONS[heading], re.MULTILINE))
+    fields = {field.alias or name: field for name, field in model.model_fields.items()}
+    assert rows.keys() == fields.keys()
+    for key, field in fields.items():
+        if field.is_required():
+            assert rows[key] == "required", key
+        else:
+            adapter = TypeAdapter(field.rebuild_annotation())
+            assert adapter.validate_python(yaml.safe_load(rows[key])) == field.default, key
+
+
+def test_no_model_is_left_out():
+    assert set(Section.__subclasses__()) - set(MODELS.values()) == {config.TopicEvents}
+
+
+@pytest.mark.parametrize("page", ["config.md", "events.md"])
+def test_the_examples_load(page):
+    def examples(text):
+        blocks = re.findall(r"```yaml\n(.*?)```", text, re.DOTALL)
+        return [parse_yaml(block.encode()) for block in blocks]
+
+    whole = examples(PAGE)[0]
+    for example in examples((ROOT / "docs" / page).read_text()):
+        assert config.parse_config(whole | example).experiments
