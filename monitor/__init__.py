@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any
 from monitor.errors import ConfigError, InputError, MonitorError
 
 if TYPE_CHECKING:
-    from monitor.api import analyze
+    from monitor.api import analyze, calibrate
+    from monitor.calibration import Calibration
     from monitor.config import Config, load_config
     from monitor.experiment.report import Report
     from monitor.export.json_results import as_json
 
 __all__ = [
+    "Calibration",
     "Config",
     "ConfigError",
     "InputError",
@@ -22,15 +24,18 @@ __all__ = [
     "Report",
     "analyze",
     "as_json",
+    "calibrate",
     "load_config",
 ]
 
 # Imported on first use, so that each command loads only what it needs.
 _HOMES = {
+    "Calibration": "monitor.calibration",
     "Config": "monitor.config",
     "Report": "monitor.experiment.report",
     "analyze": "monitor.api",
     "as_json": "monitor.export.json_results",
+    "calibrate": "monitor.api",
     "load_config": "monitor.config",
 }
 

@@ -3,11 +3,14 @@
 import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, Protocol, runtime_checkable
 
+from monitor import calibration
+from monitor.calibration import DEFAULT_LOOKS, DEFAULT_TESTS, Calibration
 from monitor.config import Config, load_config, parse_config
 from monitor.errors import InputError
 from monitor.events.extraction import Extractor
@@ -74,6 +77,41 @@ def analyze(
         if summary := skipped.summary():
             on_skipped(summary)
     return run.report()
+
+
+def calibrate(
+    config: ConfigSource,
+    data: Data,
+    *,
+    experiment: str | None = None,
+    tests: int = DEFAULT_TESTS,
+    looks: int = DEFAULT_LOOKS,
+    seed: int = 0,
+    topic: str | None = None,
+    encoding: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    on_progress: Callable[[int], None] | None = None,
+    on_skipped: Callable[[str], None] = _log.warning,
+    on_tests: Callable[[int], None] | None = None,
+) -> Calibration:
+    """Blank A/B tests on the data's own users, which show how far each interval can be trusted.
+
+    Reads as `analyze` does, but ignores any variant. `on_tests` is told each further count of
+    finished tests.
+    """
+    config = _config(config)
+    _require_topic(config, topic)
+    return calibration.calibrate(
+        config,
+        partial(_Reader(config, encoding, decimal, on_progress).sources, data),
+        experiment=experiment,
+        tests=tests,
+        looks=looks,
+        seed=seed,
+        topic=topic,
+        on_skipped=on_skipped,
+        on_tests=on_tests,
+    )
 
 
 @dataclass(frozen=True, slots=True)

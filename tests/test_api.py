@@ -63,6 +63,16 @@ def test_skipped_rows_are_logged(caplog):
     assert "1 rejected as missing_user (row 81): nothing in 'user_id'" in caplog.text
 
 
+def test_calibrate_takes_the_same_data_and_needs_no_variant(tmp_path):
+    rows = [{"user_id": user, "amount": user % 7} for user in range(300)]
+    from_dicts, from_table, from_file = (
+        monitor.calibrate(ROW_CONFIG, data, tests=20, looks=2)
+        for data in (rows, pa.Table.from_pylist(rows), saved(tmp_path, as_csv(rows)))
+    )
+    assert (from_dicts.users, from_dicts.tests) == (300, 20)
+    assert from_dicts.coverage == from_table.coverage == from_file.coverage
+
+
 def test_the_public_names_do_not_import_pyarrow():
     program = "from monitor import *; import sys; print(analyze.__name__, 'pyarrow' in sys.modules)"
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)

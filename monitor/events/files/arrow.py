@@ -62,7 +62,9 @@ def python_values(array: pa.Array) -> Column:
     """Times become epoch seconds, and NaN becomes None, as data frames mean it."""
     kind = array.type
     if pa.types.is_dictionary(kind):
-        return python_values(array.dictionary_decode())
+        distinct = [*python_values(array.dictionary), None]
+        places = array.indices.cast(pa.int64()).fill_null(-1).to_numpy()
+        return list(map(distinct.__getitem__, places.tolist()))
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
         ticks = array.cast(pa.timestamp("us"), safe=False).cast(pa.int64())
         seconds = pc.divide(ticks.cast(pa.float64(), safe=False), 1e6)

@@ -48,7 +48,7 @@ class Needs:
 
     def __init__(self, extractor: Extractor) -> None:
         self._reading = reading = extractor.reading
-        self.definitions = definitions = extractor._definitions
+        self.definitions = definitions = extractor.definitions
         fields = reading.fields
         measures = [measure for definition in definitions for measure in definition.measures]
         filters = [d.settings.where for d in definitions] + [m.where for m in measures]
@@ -73,9 +73,11 @@ class Needs:
         }
         """The labels that mean something, even if they read NA or none."""
         self.uses_time = any(map(_uses_time, definitions))
-        self._needs = [_Need("events.fields.user", fields.user)]
+        needs = [_Need("events.fields.user", fields.user)]
         for definition in definitions:
-            self._needs += _needs_of(definition, fields, has_event=reading.event is not None)
+            needs += _needs_of(definition, fields, has_event=reading.event is not None)
+        # A field may be switched off, or be one that the extractor fills in itself.
+        self._needs = [need for need in needs if set(need.paths) & set(self.paths)]
 
     def locate(self, names: Sequence[str]) -> dict[str, int]:
         """Each key's column. An exact name goes before one that differs in case or spacing."""
@@ -101,7 +103,7 @@ class Needs:
         unmet = [
             need
             for need in self._needs
-            if need.paths and not any(k in keys for p in need.paths for k in top_level_keys(p))
+            if not any(key in keys for path in need.paths for key in top_level_keys(path))
         ]
         kinds = self._kinds(batch) if unmet and batch else set()
         for need in unmet:
@@ -133,9 +135,7 @@ def _needs_of(definition: Definition, fields: Fields, *, has_event: bool) -> Ite
     assigning = (settings.exposure,) if settings.exposure else None
     if not has_event and (assigning or any(measure.event for measure in measures.values())):
         yield _Need("events.fields.event", fields.event or (), name, remedy=_NO_EVENT_REMEDY)
-    if settings.variant_field != config.experiments[definition.name].variant_field:
-        pass  # not the config's field: the extractor supplies the variants, as in a blank test
-    elif settings.variant_field:
+    if settings.variant_field:
         setting = f"experiments.{definition.name}.variant_field"
         yield _Need(setting, settings.variant_field, name, assigning)
     else:

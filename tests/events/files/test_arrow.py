@@ -39,6 +39,13 @@ def test_a_column_type_changes_nothing(tmp_path, name, kind):
     assert results(written(tmp_path, table)) == results(EVENTS)
 
 
+def test_categories_as_polars_gives_them():
+    labels = pa.array(["A", "B"], pa.string_view())
+    variants = pa.DictionaryArray.from_arrays(pa.array([1, None, 0], pa.uint32()), labels)
+    table = pa.table({"user_id": [1, 2, 3], "variant": variants, "amount": [1, 2, 4]})
+    assert totals(results(table, ROW_CONFIG)) == {"A": 4, "B": 1}
+
+
 def test_structs_maps_and_nested_nanoseconds(tmp_path):
     table = TABLE.combine_chunks()
     times = table["timestamp"].cast(pa.timestamp("ns", "UTC")).chunk(0)
