@@ -1,0 +1,242 @@
+"""For each alert, what must fire it and what must not, as changes to a healthy installation."""
+
+from typing import NamedTuple
+
+from tests.deploy.fleet import ABSOLUTE, ALGORITHM_4, COMPARISON, HEALTHY, RELATIVE, SEQUENTIAL
+
+VERDICT = f"verdict {COMPARISON}"
+SIGNIFICANT = f"significant {ABSOLUTE}, {ALGORITHM_4}"
+REFRESHED = "last_refresh_timestamp_seconds"
+OVERFLOWED = 'unattributed_events state="overflowed"'
+FAILURES = 'snapshots_total outcome="failure"'
+NO_RESULTS = dict.fromkeys(HEALTHY.keys() - {"up", "build_info"})
+
+
+class Firing(NamedTuple):
+    """It must fire from before the rolling update to after it. The texts are those of minute 35."""
+
+    alert: str
+    changes: dict
+    summary: str
+    description: str
+    labels: tuple = ("experiment",)
+
+
+def freshest(value, other=999):
+    """The other replica's figure must not reach a reader."""
+    return lambda _, pod: value if pod in "bc" else other
+
+
+def during(minutes, value, otherwise=0):
+    return lambda minute, _: value if minute in minutes else otherwise
+
+
+def since(start, value, before=0):
+    return lambda minute, _: value if minute >= start else before
+
+
+USERS = {'users variant="A"': freshest(12000), 'users variant="B"': freshest(1234567)}
+FIGURES = USERS | {
+    f"effect {ABSOLUTE}": freshest(0.004),
+    f"effect_lower {ABSOLUTE}, {SEQUENTIAL}": freshest(0.001),
+    f"effect_upper {ABSOLUTE}, {SEQUENTIAL}": freshest(0.007),
+    f"effect_lower {ABSOLUTE}, {ALGORITHM_4}": freshest(0.002),
+    f"effect_upper {ABSOLUTE}, {ALGORITHM_4}": freshest(0.006),
+    f"effect {RELATIVE}": freshest(0.1),
+    f"effect_lower {RELATIVE}, {SEQUENTIAL}": freshest(0.025),
+    f"effect_upper {RELATIVE}, {SEQUENTIAL}": freshest(0.175),
+    f"effect_lower {RELATIVE}, {ALGORITHM_4}": freshest(0.05),
+}
+_UNBOUNDED = {f"effect_{side} {RELATIVE}, {SEQUENTIAL}": None for side in ("lower", "upper")}
+_DIFFERENCE = (
+    "Difference 0.004 (0.001 to 0.007). Users A 12000, B 1234567. "
+    "The interval is sequential: it holds however often you look."
+)
+_COMPARED = ("experiment", "metric", "variant")
+_BETTER = "{experiment}: B is better than the control on ctr"
+_DOWN = (
+    "No replica has served results for 5 minutes, so no experiment is watched. "
+    "Replicas that answer but have not read the state topic: {}."
+)
+
+FIRING = {
+    "a winner": Firing(
+        "Winner",
+        FIGURES | {VERDICT: 1},
+        _BETTER,
+        f"Lift 10% (2.5% to 17.5%). {_DIFFERENCE}",
+        _COMPARED,
+    ),
+    "a winner whose lift is unbounded": Firing(
+        "Winner",
+        FIGURES | _UNBOUNDED | {VERDICT: 1},
+        _BETTER,
+        f"Lift 10%. {_DIFFERENCE}",
+        _COMPARED,
+    ),
+    "a winner over a control of zero": Firing(
+        "Winner",
+        FIGURES | _UNBOUNDED | {f"effect {RELATIVE}": None, VERDICT: 1},
+        _BETTER,
+        _DIFFERENCE,
+        _COMPARED,
+    ),
+    "a rise in a metric that is better lower": Firing(
+        "Regression",
+        FIGURES | {VERDICT: -1, f"significant {ABSOLUTE}, {SEQUENTIAL}": 1},
+        "{experiment}: B is worse than the control on ctr",
+        f"Lift 10% (2.5% to 17.5%). {_DIFFERENCE}",
+        _COMPARED,
+    ),
+    "only Algorithm 4 excludes zero": Firing(
+        "IntervalExcludesZero",
+        FIGURES | {SIGNIFICANT: 1},
+        "{experiment}: the Algorithm 4 interval of B on ctr excludes zero",
+        "Difference 0.004 (0.002 to 0.006). This interval holds for one planned look only. "
+        "Watched all the time, it often excludes zero when there is no effect.",
+        _COMPARED,
+    ),
+    "a wrong split": Firing(
+        "SampleRatioMismatch",
+        USERS
+        | {'planned_share variant="A"': 0.25, 'planned_share variant="B"': 0.75}
+        | {"sample_ratio_mismatch": 1, "sample_ratio_p_value": freshest(0.00002)},
+        "{experiment}: the split of users contradicts the plan",
+        "Users A 12000, B 1234567. Planned A 25%, B 75%. p = 2e-05. "
+        "There is no verdict while this lasts.",
+    ),
+    "mixed users": Firing(
+        "UsersInTwoVariants",
+        {"mixed_users": 300, "mixed_user_ratio": freshest(0.03, 0.04)},
+        "{experiment}: users are seen in two variants",
+        "3% of users have events in more than one variant.",
+    ),
+    "events stopped": Firing(
+        "NoEvents",
+        {"events": since(2, 500), "newest_event_timestamp_seconds": 120},
+        "{experiment} is running and gets no events",
+        "Its count has stood at 500 events for 25 minutes or more. "
+        "The newest is from 1970-01-01 00:02:00 +0000 UTC.",
+    ),
+    "events never came": Firing(
+        "NoEvents",
+        {"events": 0},
+        "{experiment} is running and gets no events",
+        "Its count has stood at 0 events for 25 minutes or more.",
+    ),
+    "records were lost before the first scrape": Firing(
+        "RecordsMissed",
+        {"missed_records": 2_500_000},
+        "{experiment}: records left Kafka before they were read",
+        "The results lack up to 2500000 records, for good.",
+    ),
+    "a short log": Firing(
+        "HistoryTruncated",
+        {"history_truncated": 1},
+        "{experiment}: Kafka no longer reached back to its start",
+        "The results lack the experiment's earliest events, for good.",
+    ),
+    "a new topic under the old name": Firing(
+        "TopicRecreated",
+        {"recreated_topics": since(20, 1)},
+        "{experiment}: an input topic was deleted and created again",
+        "Times so far: 1. Unread records of the old topic are lost, and any that were copied "
+        "into the new one count twice.",
+    ),
+    "overflow": Firing(
+        "OutcomesOverflowed",
+        {OVERFLOWED: since(20, 70)},
+        "{experiment}: too many outcomes were waiting for an exposure",
+        "70 outcome events were dropped before their lateness ran out.",
+    ),
+    "an absent topic": Firing(
+        "VerdictsHeldBack",
+        {"partitions_missing": freshest(2)},
+        "{experiment}: unread partitions hold every verdict back",
+        "Partitions or topics missing: 2. Partitions far behind: 0. "
+        "A regression would raise no alert now.",
+    ),
+    "lag grows, with noise": Firing(
+        "LagGrowing",
+        {"lag_records": lambda minute, _: 5000 * minute + 8000 * (minute % 2)},
+        "{experiment}: the monitor is falling behind",
+        "183000 records are unread, up from 133000 ten minutes ago.",
+    ),
+    "Kafka stopped answering": Firing(
+        "ResultsStale",
+        {REFRESHED: lambda minute, _: 60 * min(minute, 20)},
+        "abmonitor serves stale results",
+        "A replica last refreshed its results from Kafka 15m 0s ago.",
+        (),
+    ),
+    "rejects": Firing(
+        "RecordsRejected",
+        {
+            'records_rejected_total reason="missing_user"': 240,
+            'records_rejected_total reason="invalid_json"': 60,
+        },
+        "abmonitor cannot use some records",
+        "5% of records are rejected. Each second: missing_user 8, invalid_json 2.",
+        (),
+    ),
+    "failed writes": Firing(
+        "SnapshotsFailing",
+        {FAILURES: 3},
+        "abmonitor cannot save its state",
+        "Writes to the state topic fail, 6 a minute.",
+        (),
+    ),
+    "no replica ever answered": Firing(
+        "Down", dict.fromkeys(HEALTHY) | {"up": 0}, "abmonitor is down", _DOWN.format(0), ()
+    ),
+    "the pods are gone": Firing(
+        "Down",
+        dict.fromkeys(HEALTHY) | {"build_info": during(range(10), 1, None)},
+        "abmonitor is down",
+        _DOWN.format(0),
+        (),
+    ),
+    "no replica catches up": Firing(
+        "Down", NO_RESULTS | {"caught_up": 0}, "abmonitor is down", _DOWN.format(2), ()
+    ),
+}
+
+# Near misses, by alert. No alert at all may fire in them.
+QUIET = {
+    "Winner": [{VERDICT: during(range(20, 22), 1)}, {VERDICT: freshest(0, 1)}],
+    "Regression": [{VERDICT: during(range(20, 22), -1)}],
+    "IntervalExcludesZero": [{f'significant {ABSOLUTE}, method="percentile"': 1}],
+    "SampleRatioMismatch": [{"sample_ratio_mismatch": during(range(20, 22), 1)}],
+    "UsersInTwoVariants": [
+        {"mixed_users": 2, "mixed_user_ratio": 0.05},
+        {"mixed_users": 900, "mixed_user_ratio": 0.009},
+    ],
+    "NoEvents": [
+        {"events": 500, "experiment_running": 0},
+        {"events": lambda minute, _: minute // 20},
+        {"newest_event_timestamp_seconds": -86400},
+    ],
+    "RecordsMissed": [{"missed_records": since(20, 0, None)}],
+    "HistoryTruncated": [{"history_truncated": since(20, 0, None)}],
+    "TopicRecreated": [{"recreated_topics": since(20, 0, None)}],
+    "OutcomesOverflowed": [{OVERFLOWED: 0, 'unattributed_events state="expired"': since(20, 70)}],
+    "VerdictsHeldBack": [{"partitions_behind": during(range(10, 24), 3)}],
+    "LagGrowing": [
+        {"lag_records": lambda minute, _: 0 if minute < 15 else 10**8 - 10**6 * minute},
+        {"lag_records": lambda minute, _: 50_000 + 9000 * (minute % 3)},
+        {"lag_records": lambda minute, _: 5000 * minute, "records_total": 10**6},
+    ],
+    "ResultsStale": [
+        {REFRESHED: lambda minute, _: 600 * (minute // 10), "refresh_interval_seconds": 600}
+    ],
+    "RecordsRejected": [
+        {'records_rejected_total reason="missing_user"': 50},
+        {'records_rejected_total reason="missing_user"': during(range(20, 22), 6000)},
+        {"records_total": 0},
+    ],
+    "SnapshotsFailing": [{FAILURES: during(range(20, 22), 30)}],
+    "Down": [
+        {"up": freshest(1, 0), "caught_up": freshest(1, None)},
+        {"caught_up": during(range(20, 24), 0, 1)},
+    ],
+}

@@ -1,0 +1,172 @@
+import json
+import shutil
+from pathlib import Path
+
+import kubernetes_validate
+import pytest
+import yaml
+
+from monitor.config import load_config
+from tests.support.monitoring import DEPLOY, INSTALL, RULES, load_yaml, run_tool
+from tests.support.tools import CACHE
+
+BASE = DEPLOY / "kubernetes" / "base"
+OLDEST, NEWEST = "1.27", "1.37"
+OPERATOR_KINDS = ("ServiceMonitor", "PrometheusRule")
+
+
+def render(folder):
+    result = run_tool("kustomize", "build", folder)
+    assert result.returncode == 0, result.stdout
+    return list(yaml.safe_load_all(result.stdout))
+
+
+def only(objects, kind):
+    [found] = [each for each in objects if each["kind"] == kind]
+    return found
+
+
+def pod_of(objects):
+    return only(objects, "Deployment")["spec"]["template"]
+
+
+@pytest.fixture(scope="module")
+def base():
+    return render(BASE)
+
+
+@pytest.fixture(scope="module")
+def example():
+    return render(DEPLOY / "kubernetes" / "example")
+
+
+@pytest.mark.parametrize("version", [OLDEST, NEWEST])
+def test_the_objects_fit_the_kubernetes_schemas(base, example, version):
+    kinds = sorted(each["kind"] for each in base)
+    assert kinds == ["ConfigMap", "Deployment", "PodDisruptionBudget", "Service"]
+    for each in base + example:
+        if each["kind"] not in OPERATOR_KINDS:
+            assert kubernetes_validate.validate(each, version, strict=True) == version
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong"), [('"replicas": 2', '"replicas": "2"'), ("livenessProbe", "livenesProbe")]
+)
+def test_the_kubernetes_schemas_refuse_a_mistake(base, right, wrong):
+    spoiled = json.loads(json.dumps(only(base, "Deployment")).replace(right, wrong))
+    with pytest.raises(kubernetes_validate.ValidationError):
+        kubernetes_validate.validate(spoiled, NEWEST, strict=True)
+
+
+def with_each_value_spoiled(value):
+    """Copies in which one value, at any depth, has a type that no field takes."""
+    yield [[0]]
+    if isinstance(value, dict):
+        for key, inner in value.items():
+            yield from (value | {key: spoiled} for spoiled in with_each_value_spoiled(inner))
+    elif isinstance(value, list):
+        for inner in value:
+            yield from ([spoiled] for spoiled in with_each_value_spoiled(inner))
+
+
+@pytest.mark.parametrize("kind", OPERATOR_KINDS)
+def test_the_components_fit_the_operators_schemas(example, kind):
+    if not (CACHE / "node_modules/@kubernetes-models/prometheus-operator").exists():
+        pytest.skip(f"prometheus-operator's schemas are missing: {INSTALL}")
+    shipped = only(example, kind)
+    # These schemas let unknown keys pass. That each value can be wrong shows that its key is known.
+    spoiled = [shipped | {"spec": spec} for spec in with_each_value_spoiled(shipped["spec"])]
+    script = Path(__file__).with_name("operator_schema.mjs").read_text()
+    objects = json.dumps([shipped, *spoiled])
+    result = run_tool("node", "--input-type=module", "--eval", script, input=objects, cwd=CACHE)
+    assert result.returncode == 0, result.stdout
+    error, *refusals = json.loads(result.stdout)
+    assert error is None
+    assert [each for each, refusal in zip(spoiled, refusals, strict=True) if not refusal] == []
+
+
+def test_the_components_carry_the_one_source_of_rules_and_dashboard(example):
+    assert only(example, "PrometheusRule")["spec"] == load_yaml(RULES)
+    [dashboard] = [each for each in example if "grafana_dashboard" in each["metadata"]["labels"]]
+    assert dashboard["data"] == {"abmonitor.json": (DEPLOY / "grafana/abmonitor.json").read_text()}
+
+
+def test_selectors_and_ports_meet(example):
+    pod, service = pod_of(example), only(example, "Service")
+    scraping = only(example, "ServiceMonitor")["spec"]
+    for selector in (
+        service["spec"]["selector"],
+        only(example, "Deployment")["spec"]["selector"]["matchLabels"],
+        only(example, "PodDisruptionBudget")["spec"]["selector"]["matchLabels"],
+    ):
+        assert selector.items() <= pod["metadata"]["labels"].items()
+    assert scraping["selector"]["matchLabels"].items() <= service["metadata"]["labels"].items()
+    [served], [opened] = service["spec"]["ports"], pod["spec"]["containers"][0]["ports"]
+    assert (scraping["endpoints"][0]["port"], served["targetPort"]) == (
+        served["name"],
+        opened["name"],
+    )
+    assert {each["metadata"]["namespace"] for each in example} == {"abmonitor"}
+
+
+def test_pods_are_unprivileged_and_have_time_to_stop(base):
+    pod = pod_of(base)["spec"]
+    assert pod["securityContext"]["runAsNonRoot"]
+    assert pod["containers"][0]["securityContext"] == {
+        "allowPrivilegeEscalation": False,
+        "readOnlyRootFilesystem": True,
+        "capabilities": {"drop": ["ALL"]},
+    }
+    assert pod["terminationGracePeriodSeconds"] > 20
+
+
+def test_an_overlays_own_config_rolls_the_pods(example, tmp_path):
+    overlay = shutil.copytree(DEPLOY, tmp_path / "deploy") / "kubernetes" / "example"
+    config = (BASE / "abmonitor.yaml").read_text().replace("ranker", "search")
+    (overlay / "abmonitor.yaml").write_text(config)
+    kustomization = overlay / "kustomization.yaml"
+    before, _, suggested = kustomization.read_text().rpartition(" add:\n")
+    kustomization.write_text(f"{before}\n{suggested.replace('# ', '')}")
+    edited = render(overlay)
+    mounted = pod_of(edited)["spec"]["volumes"][0]["configMap"]["name"]
+    assert mounted != pod_of(example)["spec"]["volumes"][0]["configMap"]["name"]
+    assert [each["data"] for each in edited if each["metadata"]["name"] == mounted] == [
+        {"abmonitor.yaml": config}
+    ]
+
+
+def test_the_secret_reaches_the_kafka_client(base, monkeypatch):
+    secret = {
+        "KAFKA_BOOTSTRAP_SERVERS": "kafka:9093",
+        "KAFKA_USERNAME": "u",
+        "KAFKA_PASSWORD": "#p",
+    }
+    for name, value in secret.items():
+        monkeypatch.setenv(name, value)
+    config = load_config(BASE / "abmonitor.yaml")
+    [container] = pod_of(base)["spec"]["containers"]
+    assert container["envFrom"] == [{"secretRef": {"name": "abmonitor-kafka"}}]
+    assert set(secret.values()) | {"SASL_SSL"} < set(config.kafka.client.values())
+    assert (config.http.host, config.http.port) == (
+        "0.0.0.0",
+        container["ports"][0]["containerPort"],
+    )
+
+
+def test_the_pods_command_and_config_pass_its_probes(base, cluster, start_replica, monkeypatch):
+    monkeypatch.setenv("KAFKA_BOOTSTRAP_SERVERS", cluster.address)
+    monkeypatch.setenv("KAFKA_SECURITY_PROTOCOL", "PLAINTEXT")
+    [container] = pod_of(base)["spec"]["containers"]
+    [(name, text)] = only(base, "ConfigMap")["data"].items()
+    assert container["args"][:3] == [
+        "run",
+        "-c",
+        f"{container['volumeMounts'][0]['mountPath']}/{name}",
+    ]
+    config = yaml.safe_load(text)
+    config["kafka"] |= {"topics": [cluster.create_topic("events")], "group": cluster.name("group")}
+    replica = start_replica(config, *container["args"][3:])
+    for probe in ("startupProbe", "livenessProbe", "readinessProbe"):
+        path = container[probe]["httpGet"]["path"]
+        replica.wait_until(lambda path=path: replica.get(path)[0] == 200, probe)
+    assert replica.stop() == 0

@@ -1,0 +1,89 @@
+"""Prometheus and Alertmanager as a test sees them: their programs, their API and a webhook."""
+
+import json
+import re
+import subprocess
+import threading
+from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from urllib.parse import urlencode
+
+import yaml
+
+from tests.support.replica import http_get
+from tests.support.tools import ROOT, require_tool
+
+DEPLOY = ROOT / "deploy"
+RULES = DEPLOY / "prometheus" / "rules.yaml"
+INSTALL = "run .ci/install-deploy-tools"
+
+_TIMER = re.compile(
+    r"\b(for|keep_firing_for|group_wait|(?:scrape|evaluation|group|repeat)_interval): (\d+)([smhd])"
+)
+_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
+
+
+def load_yaml(path):
+    return yaml.safe_load(path.read_text())
+
+
+def alert_rules():
+    rules = [rule for group in load_yaml(RULES)["groups"] for rule in group["rules"]]
+    return {rule["alert"]: rule for rule in rules if "alert" in rule}
+
+
+def run_tool(name, *arguments, **options):
+    """The finished process, with all of its output in `stdout`."""
+    command = [require_tool(name, install=INSTALL), *arguments]
+    output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    return subprocess.run(command, **output | options)
+
+
+def sped_up(config, factor):
+    """The text of a config with every timer shortened alike."""
+
+    def shortened(match):
+        return f"{match[1]}: {int(match[2]) * _SECONDS[match[3]] * 1000 // factor}ms"
+
+    return _TIMER.sub(shortened, config)
+
+
+class Prometheus:
+    def __init__(self, port):
+        self.port = port
+
+    def api(self, path, **parameters):
+        status, text = http_get(self.port, f"/api/v1/{path}?{urlencode(parameters)}")
+        assert status == 200, (parameters, text)
+        return json.loads(text)["data"]
+
+    def query(self, expression, **parameters):
+        return self.api("query", query=expression, **parameters)["result"]
+
+    def values(self, expression, **parameters):
+        return [float(series["value"][1]) for series in self.query(expression, **parameters)]
+
+
+@contextmanager
+def webhook():
+    """Gives its URL, and a list that grows by each alert that it is sent."""
+    received = []
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_POST(self):
+            message = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+            received.extend(
+                alert | {"receiver": message["receiver"]} for alert in message["alerts"]
+            )
+            self.send_response(200)
+            self.end_headers()
+
+        def log_message(self, *_):
+            pass
+
+    with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}/", received
+        finally:
+            server.shutdown()
