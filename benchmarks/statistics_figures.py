@@ -14,13 +14,14 @@ import numpy as np
 from benchmarks import statistics_effects as effects
 from benchmarks import statistics_populations as populations
 from benchmarks import statistics_sample_ratio as sample_ratio
-from monitor.calibration import calibrate, from_files
+from monitor.api import calibrate
 from monitor.calibration.history import History
 from monitor.calibration.plot import save_plot
 from monitor.calibration.reading import read_history
 from monitor.calibration.results import METHOD_NAMES
 from monitor.calibration.study import run_blank_tests
 from monitor.config import Definition, define, parse_config
+from monitor.events.files import read_batches
 
 SEED = 0
 _PLOT = Path(__file__).parents[1] / "docs" / "images" / "calibration.png"
@@ -31,7 +32,7 @@ Table = Iterator[Sequence[str]]
 
 def real_logs(data: Path) -> Table:
     config = populations.config_for("ctr")
-    kuairand = from_files(config, [data / "kuairand.csv.gz"])
+    kuairand = data / "kuairand.csv.gz"
     started, used = time.perf_counter(), time.process_time()
     as_shipped = calibrate(config, kuairand, seed=SEED)
     elapsed, cpu = time.perf_counter() - started, time.process_time() - used
@@ -42,7 +43,7 @@ def real_logs(data: Path) -> Table:
         "KuaiRand, 500 tests": as_shipped,
         "KuaiRand, 4,000 tests": calibrate(config, kuairand, tests=4000, looks=1, seed=SEED),
         "KDD sample, 4,000 tests": calibrate(
-            kdd, from_files(kdd, [data / "kdd2012_sample.tsv"]), tests=4000, looks=1, seed=SEED
+            kdd, data / "kdd2012_sample.tsv", tests=4000, looks=1, seed=SEED
         ),
     }
     yield ["Interval", *runs]
@@ -82,9 +83,7 @@ def peeking_settings(data: Path) -> Table:
         ("expected_lift", 0.5, 0.1),
     ):
         config = populations.config_for("ctr", "like_rate", share=share, **{key: value})
-        run = calibrate(
-            config, from_files(config, [data / "kuairand.csv.gz"]), tests=1000, seed=SEED
-        )
+        run = calibrate(config, data / "kuairand.csv.gz", tests=1000, seed=SEED)
         shares = [row.observed for row in run.false_alarms if row.method == "sequential"]
         yield [f"`{key}: {value}`", _split(share), *(_share(s, run.tests) for s in shares)]
 
@@ -127,14 +126,18 @@ def _replays(data: Path) -> Iterator[tuple[str, str, Definition, History]]:
     for share in _SHARES:
         config = populations.config_for("ctr", "like_rate", "play_time", share=share)
         definition = define(config, "blank")
-        history, _ = read_history(definition, from_files(config, [data / "kuairand.csv.gz"]))
-        yield "KuaiRand", _split(share), definition, history
+        yield "KuaiRand", _split(share), definition, _history(definition, data / "kuairand.csv.gz")
     for share in _SHARES:
         definition = define(populations.config_for("ctr", share=share), "blank")
         random = np.random.default_rng(SEED + 1)
         users = populations.users_like_the_papers(100_000, 0, random)
         history = populations.with_delayed_clicks(definition, users, random)
         yield "delayed clicks", _split(share), definition, history
+
+
+def _history(definition: Definition, path: Path) -> History:
+    events = definition.config.events
+    return read_history(definition, lambda reader: [("", read_batches(path, events, reader))])[0]
 
 
 def _split(share: float) -> str:

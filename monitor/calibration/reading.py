@@ -1,13 +1,13 @@
 """Reading data for blank tests, whatever variants it names."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from monitor.calibration.history import History, history_of
-from monitor.config import Config, Definition
+from monitor.config import Definition
 from monitor.events.batch import Batch
 from monitor.events.extraction import Extraction, Extractor
-from monitor.events.files import LocatedBatch, Source, read_batches, source_name
+from monitor.events.files import LocatedBatch
 from monitor.events.files.skipped import SkippedRows
 from monitor.events.outcomes import OutcomeCounter
 from monitor.events.rows import joined, no_rows
@@ -37,24 +37,6 @@ class _BlindExtractor(Extractor):
     def extract(self, batch: Batch) -> Extraction:
         columns = {**batch.columns, _STAND_IN: [self._variant] * len(batch)}
         return super().extract(replace(batch, columns=columns))
-
-
-def from_files(
-    config: Config,
-    sources: Sequence[Source],
-    on_progress: Callable[[int], None] | None = None,
-    *,
-    encoding: str | None = None,
-    decimal: str | None = None,
-) -> Read:
-    def read(extractor: Extractor) -> Iterator[tuple[str, Iterator[LocatedBatch]]]:
-        for source in sources:
-            batches = read_batches(
-                source, config.events, extractor, on_progress, encoding=encoding, decimal=decimal
-            )
-            yield source_name(source), batches
-
-    return read
 
 
 def read_history(

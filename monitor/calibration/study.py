@@ -36,11 +36,7 @@ def calibrate(
     on_skipped: Callable[[str], None] | None = None,
     on_tests: Callable[[int], None] | None = None,
 ) -> Calibration:
-    """Split the data's users at random `tests` times, and score every interval.
-
-    `read` comes from `from_files`, and `topic` reads with that topic's overrides. `on_skipped` is
-    told which rows of a source did not count, and `on_tests` each further count of finished tests.
-    """
+    """Split the data's users at random `tests` times, and score every interval."""
     if tests < 1 or not 1 <= looks <= MAX_LOOKS or seed < 0:
         raise InputError(f"tests must be 1 or more, looks 1 to {MAX_LOOKS:,} and seed 0 or more")
     definition = _chosen(config, experiment)

@@ -14,8 +14,8 @@ def calibration_table(calibration: Calibration) -> RenderableType:
     confidence = calibration.confidence
     heading = (
         f"{calibration.experiment}: {calibration.tests:,} blank tests on {calibration.users:,} "
-        f"users and {calibration.events:,} events. Chance alone moves a coverage of "
-        f"{_level(confidence)} by up to {200 * calibration.sampling_error(confidence):.1f} points."
+        f"users and {calibration.events:,} events. Chance alone usually moves a coverage of "
+        f"{_level(confidence)} by under {200 * calibration.sampling_error(confidence):.1f} points."
     )
     parts: list[RenderableType] = [_text(heading)]
     for metric in calibration.ready:

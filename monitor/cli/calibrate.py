@@ -12,7 +12,8 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import Progress
 
-from monitor.calibration import DEFAULT_LOOKS, DEFAULT_TESTS, Calibration, calibrate, from_files
+from monitor.api import calibrate
+from monitor.calibration import DEFAULT_LOOKS, DEFAULT_TESTS, Calibration
 from monitor.calibration.table import calibration_table
 from monitor.cli.options import add_config, positive
 from monitor.cli.progress import reading_progress
@@ -39,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         parser.add_argument(
             option, type=kind, default=default, metavar="N", help=f"{meaning} (default {default})"
         )
+    parser.add_argument("--topic", metavar="NAME", help="as for analyze")
     parser.add_argument("--encoding", metavar="NAME", help="as for analyze")
     parser.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="as for analyze")
     parser.add_argument("--json", action="store_true", help="print JSON in place of tables")
@@ -53,14 +55,17 @@ def run(arguments: argparse.Namespace) -> int:
         _require_plottable(arguments.plot)
     with ExitStack() as reading, _testing_progress(arguments.tests, reading.close) as on_tests:
         on_bytes = reading.enter_context(reading_progress(arguments.data))
-        options = {"encoding": arguments.encoding, "decimal": arguments.decimal}
         calibration = calibrate(
             config,
-            from_files(config, arguments.data, on_bytes, **options),
+            arguments.data,
             experiment=arguments.experiment,
             tests=arguments.tests,
             looks=arguments.looks,
             seed=arguments.seed,
+            topic=arguments.topic,
+            encoding=arguments.encoding,
+            decimal=arguments.decimal,
+            on_progress=on_bytes,
             on_skipped=lambda summary: print(summary, file=sys.stderr),
             on_tests=on_tests,
         )

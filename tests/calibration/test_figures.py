@@ -6,7 +6,7 @@ from scipy import stats
 
 from benchmarks import statistics_effects as effects
 from benchmarks import statistics_populations as populations
-from monitor.calibration import calibrate, from_files
+from monitor.api import calibrate
 from monitor.calibration.study import run_blank_tests
 from monitor.config import define, parse_config
 from tests.stats.runs import assert_share
@@ -14,7 +14,7 @@ from tests.support.tools import public_data
 
 
 def on_kuairand(config, **options):
-    return calibrate(config, from_files(config, [public_data("kuairand.csv.gz")]), **options)
+    return calibrate(config, public_data("kuairand.csv.gz"), **options)
 
 
 def assert_sequential_keeps_its_promise(calibration):
@@ -41,8 +41,7 @@ def test_coverage_on_real_logs_is_as_measured_independently():
 
 def test_the_papers_own_data_calibrates():
     config = parse_config(populations.KDD_CONFIG)
-    read = from_files(config, [public_data("kdd2012_sample.tsv")])
-    calibration = calibrate(config, read, tests=200, looks=1)
+    calibration = calibrate(config, public_data("kdd2012_sample.tsv"), tests=200, looks=1)
     assert calibration.events + calibration.records.ignored["ignored_user"] == 10_000
     assert_share(calibration.coverage_of("ctr").observed, 0.95, 200)
 
