@@ -9,6 +9,13 @@ import numpy as np
 from monitor.arrays import Floats, Hashes, Ints
 from monitor.stats.weights import poisson_weights
 
+try:
+    from monitor.stats import _kernel
+except ImportError:
+    HAS_KERNEL = False
+else:
+    HAS_KERNEL = True
+
 _WEIGHTS_PER_BLOCK = 1 << 17  # keeps a block's temporaries in the processor's cache
 
 
@@ -21,6 +28,22 @@ def fold(sums: Floats, seeds: Hashes, variants: Ints, values: Floats) -> None:
 
     The paper's division by the shares happens when the sums are read.
     """
+    if not HAS_KERNEL or not sums.flags.c_contiguous or sums.dtype != np.float64:
+        fold_in_numpy(sums, seeds, variants, values)
+        return
+    arms, measures, columns = sums.shape
+    _kernel.fold(
+        sums,
+        np.ascontiguousarray(seeds, np.uint64),
+        np.ascontiguousarray(variants, np.int64),
+        np.ascontiguousarray(values, np.float64),
+        arms,
+        measures,
+        columns - 1,
+    )
+
+
+def fold_in_numpy(sums: Floats, seeds: Hashes, variants: Ints, values: Floats) -> None:
     replicates = sums.shape[-1] - 1
     block = max(1, _WEIGHTS_PER_BLOCK // replicates)
     for variant, arm in enumerate(sums):

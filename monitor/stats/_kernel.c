@@ -1,0 +1,91 @@
+/* Algorithm 1's loop on the data set, with the weights of weights.py.
+ *
+ * Optional: accumulator.py does the same in numpy where this was not built.
+ */
+#define Py_LIMITED_API 0x030B0000
+#include <Python.h>
+#include <stdint.h>
+
+#if defined(__BYTE_ORDER__) && __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
+#error "the lanes of a word are read in little-endian order"
+#endif
+
+#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__)
+#define WIDEST_VECTORS __attribute__((target_clones("avx2", "default")))
+#else
+#define WIDEST_VECTORS
+#endif
+
+#define GOLDEN_GAMMA 0x9E3779B97F4A7C15u
+#define WORDS 16
+#define BLOCK (4 * WORDS) /* replicates at a time */
+
+/* Weights of the replicates from `first`, a multiple of BLOCK. */
+static inline void poisson_weights(uint64_t seed, Py_ssize_t first, int32_t *restrict weights) {
+    union {
+        uint64_t words[WORDS];
+        uint16_t uniforms[BLOCK];
+    } block;
+    uint64_t counter = seed + (uint64_t)(first / 4) * GOLDEN_GAMMA;
+    for (int i = 0; i < WORDS; i++) {
+        uint64_t word = counter += GOLDEN_GAMMA;
+        word = (word ^ word >> 30) * 0xBF58476D1CE4E5B9u;
+        word = (word ^ word >> 27) * 0x94D049BB133111EBu;
+        block.words[i] = word ^ word >> 31;
+    }
+    for (int i = 0; i < BLOCK; i++) {
+        uint16_t u = block.uniforms[i];
+        weights[i] = (uint16_t)((u >= 24109) + (u >= 48219) + (u >= 60273) + (u >= 64292) +
+                                (u >= 65296) + (u >= 65497) + (u >= 65531) + (u >= 65535));
+    }
+}
+
+WIDEST_VECTORS
+static void fold_row(double *restrict arm, Py_ssize_t measures, Py_ssize_t replicates,
+                     uint64_t seed, const double *restrict values) {
+    int32_t weights[BLOCK];
+    for (Py_ssize_t k = 0; k < measures; k++) arm[k * (1 + replicates)] += values[k];
+    for (Py_ssize_t first = 0; first < replicates; first += BLOCK) {
+        Py_ssize_t count = replicates - first < BLOCK ? replicates - first : BLOCK;
+        poisson_weights(seed, first, weights);
+        for (Py_ssize_t k = 0; k < measures; k++) {
+            double value = values[k], *restrict sums = arm + k * (1 + replicates) + 1 + first;
+            if (value == 0) continue;
+            for (Py_ssize_t m = 0; m < count; m++) sums[m] += weights[m] * value;
+        }
+    }
+}
+
+/* fold(sums, seeds, variants, values, variant_count, measures, replicates), all contiguous. */
+static PyObject *fold(PyObject *module, PyObject *arguments) {
+    Py_buffer sums, seeds, variants, values;
+    Py_ssize_t arms, measures, replicates;
+    if (!PyArg_ParseTuple(arguments, "w*y*y*y*nnn", &sums, &seeds, &variants, &values, &arms,
+                          &measures, &replicates))
+        return NULL;
+    Py_ssize_t rows = seeds.len / 8, arm_size = measures * (1 + replicates);
+    int fits = measures >= 0 && replicates >= 0 && sums.len == 8 * arms * arm_size &&
+               variants.len == seeds.len && values.len == seeds.len * measures;
+    if (fits) {
+        Py_BEGIN_ALLOW_THREADS
+        for (Py_ssize_t row = 0; row < rows; row++) {
+            int64_t variant = ((const int64_t *)variants.buf)[row];
+            if (variant >= 0 && variant < arms)
+                fold_row((double *)sums.buf + variant * arm_size, measures, replicates,
+                         ((const uint64_t *)seeds.buf)[row],
+                         (const double *)values.buf + row * measures);
+        }
+        Py_END_ALLOW_THREADS
+    }
+    PyBuffer_Release(&sums);
+    PyBuffer_Release(&seeds);
+    PyBuffer_Release(&variants);
+    PyBuffer_Release(&values);
+    if (!fits) return PyErr_Format(PyExc_ValueError, "the arrays' sizes do not agree");
+    Py_RETURN_NONE;
+}
+
+static PyMethodDef methods[] = {{"fold", fold, METH_VARARGS, NULL}, {NULL, NULL, 0, NULL}};
+static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_kernel", NULL, 0, methods};
+
+PyMODINIT_FUNC PyInit__kernel(void) { return PyModuleDef_Init(&definition); }

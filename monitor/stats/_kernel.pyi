@@ -1,0 +1,12 @@
+from monitor.arrays import Floats, Hashes, Ints
+
+def fold(
+    sums: Floats,
+    seeds: Hashes,
+    variants: Ints,
+    values: Floats,
+    arms: int,
+    measures: int,
+    replicates: int,
+    /,
+) -> None: ...

@@ -1,0 +1,25 @@
+"""The compiled fold gives numpy's sums."""
+
+import numpy as np
+import pytest
+
+from monitor.stats import accumulator
+from monitor.stats.accumulator import empty_sums, fold, fold_in_numpy
+
+
+@pytest.mark.parametrize("replicates", [2, 7, 64, 65, 256, 1001])
+def test_the_kernel_has_the_same_weights(replicates):
+    if not accumulator.HAS_KERNEL:
+        pytest.skip("the kernel was not built: install a C compiler and Python's headers")
+    generator, rows = np.random.default_rng(replicates), 20_000
+    seeds = generator.integers(0, 2**64, rows, dtype=np.uint64)
+    seeds[:2] = 0, 2**64 - 1
+    variants = generator.integers(-2, 4, rows)  # those off the axis count nowhere
+    values = np.array([generator.integers(-1, 3, rows), generator.exponential(30, rows)]).T
+    compiled, plain = empty_sums(3, 2, replicates), empty_sums(3, 2, replicates)
+    fold(compiled, seeds, variants, values)
+    fold_in_numpy(plain, seeds, variants, values)
+    np.testing.assert_array_equal(compiled[:, 0], plain[:, 0])
+    np.testing.assert_allclose(compiled[:, 1], plain[:, 1], rtol=1e-12)
+    with pytest.raises(ValueError, match="do not agree"):
+        fold(compiled, seeds, variants[1:], values)
