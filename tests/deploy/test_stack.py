@@ -13,6 +13,7 @@ from tests.support.monitoring import Prometheus, load_yaml, run_tool, webhook
 from tests.support.replica import http_get
 from tests.support.tools import free_port, wait_for
 
+RECORDS = 100_000
 # In Compose there is no namespace label, and Grafana makes a variable with no options empty.
 INSTALLATION = {"job": "abmonitor", "namespace": ""}
 RANKER = INSTALLATION | {"experiment": "ranker", "metric": "ctr", "variant": "B"}
@@ -58,13 +59,18 @@ def system(tmp_path_factory):
         prometheus = Prometheus(stack.port(9090))
         wait_for(lambda: prometheus.values("sum(abmonitor_caught_up)") == [2], "two scrapes")
         before_traffic = time.time()
-        simulator = stack.create("simulator").start("--seed=1", "--rate=10000", "--duration=10")
+        simulator = stack.create("simulator").start("--seed=1", "--rate=10000")
         wait_for(
-            lambda: any(alert["labels"]["alertname"] == "AbmonitorWinner" for alert in alerts),
-            lambda: f"a winner; got {alerts}\n{simulator.log}\n{replicas[0].log}",
+            lambda: prometheus.values("sum(abmonitor_records_total)") > [RECORDS],
+            lambda: f"traffic\n{simulator.log}\n{replicas[0].log}",
             timeout=180,
         )
+        simulator.process.terminate()
         assert simulator.process.wait(60) == 0, simulator.log
+        wait_for(
+            lambda: any(alert["labels"]["alertname"] == "AbmonitorWinner" for alert in alerts),
+            lambda: f"a winner; got {alerts}\n{replicas[0].log}",
+        )
         wait_for(lambda: prometheus.values("max(abmonitor_lag_records)") == [0], "no lag")
         yield SimpleNamespace(
             prometheus=prometheus,
