@@ -1,7 +1,17 @@
 // One experiment's card, updated in place.
 
 import { Chart } from "./chart.js";
-import { bounds, count, duration, effect, percent, setItems, setText, share, value } from "./format.js";
+import {
+  bounds,
+  count,
+  duration,
+  effect,
+  percent,
+  setItems,
+  setText,
+  share,
+  value,
+} from "./format.js";
 
 const IDLE_SECONDS = 60;
 
@@ -10,7 +20,8 @@ function fromTemplate(id) {
 }
 
 function fill(element, texts) {
-  for (const [selector, text] of Object.entries(texts)) setText(element.querySelector(selector), text);
+  for (const [selector, text] of Object.entries(texts))
+    setText(element.querySelector(selector), text);
 }
 
 export class Card {
@@ -36,7 +47,9 @@ export class Card {
   showHistory({ series }) {
     // In a rolling update, another replica's config may list other comparisons.
     this.sections.forEach(({ dataset }, index) => {
-      const own = series.find((each) => each.metric === dataset.metric && each.variant === dataset.variant);
+      const own = series.find(
+        (each) => each.metric === dataset.metric && each.variant === dataset.variant,
+      );
       this.charts[index].show(own?.points ?? []);
     });
   }
@@ -56,7 +69,9 @@ function facts(experiment, users) {
 
 function describeArm(arm, users, isExact) {
   const planned = `${percent(Number(arm.share.toPrecision(3)))} planned`;
-  const seen = users ? `${isExact ? "" : "about "}${share(arm.users / users)} of users` : "no users";
+  const seen = users
+    ? `${isExact ? "" : "about "}${share(arm.users / users)} of users`
+    : "no users";
   return `${arm.name}: ${seen}, ${planned}`;
 }
 

@@ -4,7 +4,9 @@ import { bounds, effect, moment, percent, setText, sign } from "./format.js";
 
 const MARGIN = { top: 8, right: 8, bottom: 24, left: 50 };
 const DAY = 86400;
-const TIME_STEPS = [1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200];
+const TIME_STEPS = [
+  1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200,
+];
 
 export class Chart {
   #points = [];
@@ -80,7 +82,8 @@ function scale([low, high], [from, to]) {
 function liftRange(points) {
   const defined = points.filter((point) => point.lift !== null);
   const later = defined.slice(Math.floor(defined.length / 4));
-  const edges = (point) => [point.lift, ...point.fixed, ...point.sequential].filter(Number.isFinite);
+  const edges = (point) =>
+    [point.lift, ...point.fixed, ...point.sequential].filter(Number.isFinite);
   const newest = later.at(-1);
   const reach = 2.5 * Math.max(...edges(newest).map((edge) => Math.abs(edge - newest.lift)));
   const shown = later.flatMap(edges).filter((edge) => Math.abs(edge - newest.lift) <= reach);
@@ -140,10 +143,15 @@ function roundStep(least) {
   return [1, 2, 5, 10].map((factor) => factor * power).find((step) => step >= least);
 }
 
+function liftLabel(tick) {
+  const size = Math.abs(tick);
+  return sign(tick) + (size < 100 ? percent(size) : `${(size * 100).toExponential(1)}%`);
+}
+
 function liftAxis(x, y) {
   return multiples(roundStep((y.high - y.low) / 6), y.low, y.high).flatMap((tick) => [
     shape("path", { class: "grid", d: `M${x.from},${y(tick)}H${x.to}` }),
-    shape("text", { class: "lift-tick", x: x.from - 8, y: y(tick) }, sign(tick) + percent(Math.abs(tick))),
+    shape("text", { class: "lift-tick", x: x.from - 8, y: y(tick) }, liftLabel(tick)),
   ]);
 }
 
@@ -151,7 +159,8 @@ function timeAxis(x, height) {
   const span = x.high - x.low;
   const least = (span * 80) / (x.to - x.from);
   const withDate = span > DAY;
-  const step = (!withDate && TIME_STEPS.find((each) => each >= least)) || DAY * Math.ceil(least / DAY);
+  const step =
+    (!withDate && TIME_STEPS.find((each) => each >= least)) || DAY * Math.ceil(least / DAY);
   const zone = new Date(x.high * 1000).getTimezoneOffset() * 60;
   return multiples(step, x.low - zone, x.high - zone)
     .map((local) => local + zone)

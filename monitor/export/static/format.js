@@ -42,7 +42,8 @@ export function effect(number, scale = "relative") {
   if (number === null) return UNDEFINED;
   if (scale === "absolute") return sign(number) + value(Math.abs(number));
   const size = Math.abs(number * 100);
-  const text = size >= 1e5 ? size.toExponential(1) : size.toFixed(size < 1 ? 2 : size < 100 ? 1 : 0);
+  const text =
+    size >= 1e5 ? size.toExponential(1) : size.toFixed(size < 1 ? 2 : size < 100 ? 1 : 0);
   return `${sign(number)}${text}%`;
 }
 

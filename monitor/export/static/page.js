@@ -6,7 +6,12 @@ import { count, duration, setItems, setText } from "./format.js";
 const TIMEOUT_MS = 8000;
 const FILTER_FROM = 5;
 const [main, filter, status, outage, summary, warnings] = [
-  "main", "#filter", "#status", "#outage", "#summary", "#warnings",
+  "main",
+  "#filter",
+  "#status",
+  "#outage",
+  "#summary",
+  "#warnings",
 ].map((selector) => document.querySelector(selector));
 
 let cards = [];
@@ -38,7 +43,9 @@ async function get(address) {
 
 async function loadHistory(card) {
   // A failure leaves the chart as it is; the next poll says if the server is gone.
-  const history = await get(`api/history?experiment=${encodeURIComponent(card.name)}`).catch(() => null);
+  const history = await get(`api/history?experiment=${encodeURIComponent(card.name)}`).catch(
+    () => null,
+  );
   if (history) card.showHistory(history);
 }
 
@@ -76,7 +83,9 @@ function summarise(experiments) {
 
 function showStatus(state, label, cause = "") {
   const hasFigures = cards.length > 0 && refreshedAt !== null;
-  const age = hasFigures ? ` The figures below are ${duration((Date.now() - refreshedAt) / 1000)} old.` : "";
+  const age = hasFigures
+    ? ` The figures below are ${duration((Date.now() - refreshedAt) / 1000)} old.`
+    : "";
   document.body.dataset.state = state;
   setText(status, label);
   setText(outage, cause && cause + age);
@@ -106,5 +115,7 @@ async function poll() {
 }
 
 filter.addEventListener("input", applyFilter);
-addEventListener("resize", () => inView.forEach((card) => card.charts.forEach((chart) => chart.draw())));
+addEventListener("resize", () =>
+  inView.forEach((card) => card.charts.forEach((chart) => chart.draw())),
+);
 poll();
