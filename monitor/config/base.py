@@ -2,6 +2,7 @@
 
 import re
 from typing import Annotated, Any
+from unicodedata import normalize
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, model_validator
 
@@ -51,7 +52,7 @@ def canonical_label(text: str) -> str:
     if text.lower() in ("true", "false"):
         return text.lower()
     whole = _WHOLE_DECIMAL.fullmatch(text)
-    return whole[1] if whole else text
+    return whole[1] if whole else normalize("NFC", text)
 
 
 def as_list(value: Any) -> Any:

@@ -35,6 +35,7 @@ _REMEDIES = {
 
 def load_config(path: str | PathLike[str]) -> Config:
     """Read a YAML config file. Raises `ConfigError`, naming the key and the remedy."""
+    content = b""
     try:
         with Path(path).open("rb") as file:
             content = file.read(MAX_CONFIG_BYTES + 1)
@@ -47,6 +48,9 @@ def load_config(path: str | PathLike[str]) -> Config:
         problem = _located(error.path, str(error))
     except ConfigError as error:
         problem = str(error)
+    if (space := content.find("\N{NO-BREAK SPACE}".encode())) >= 0:  # pasted from a web page
+        line = content.count(b"\n", 0, space) + 1
+        problem += f" (line {line} has a no-break space, which YAML does not take for a space)"
     raise ConfigError(f"{printable(str(path))}: {problem}")
 
 

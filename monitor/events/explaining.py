@@ -25,7 +25,7 @@ _PLAIN_CAUSES = {
     Outcome.IGNORED_USER: "its user is in events.ignore_users",
     Outcome.TOO_LARGE: f"it is over {MAX_RECORD_BYTES >> 20} MiB, or holds too many items",
     Outcome.TOO_DEEP: f"it is nested too deeply; the limit in JSON is {MAX_DEPTH} levels",
-    Outcome.INVALID_JSON: "it is not JSON; for Avro or Protobuf, set events.format",
+    Outcome.INVALID_JSON: "it is not JSON in UTF-8; for Avro or Protobuf, set events.format",
     Outcome.INVALID_PAYLOAD: "it is not in Schema Registry framing, or does not fit its schema",
     Outcome.UNKNOWN_SCHEMA: "the registry has no usable schema of events.format with its id",
     Outcome.MALFORMED_ROW: "a row needs as many cells as the header, and its quotes closed",

@@ -38,7 +38,7 @@ class Extractor:
 
     def __init__(self, definitions: Sequence[Definition], reading: TopicEvents) -> None:
         self.reading = reading
-        self.definitions = self._definitions = definitions
+        self.definitions = definitions
         self._vocabulary = Vocabulary()
         self._selectors = [Selector(d, reading.fields, self._vocabulary) for d in definitions]
         for definition in definitions:

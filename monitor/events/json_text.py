@@ -40,6 +40,6 @@ def parse_json(text: bytes) -> Any:
         pass
     # Real producers write NaN, 1e999 and half an emoji. These spoil one value, not the record.
     try:
-        return _LENIENT.decode(text.decode(errors="surrogateescape"))
+        return _LENIENT.decode(text.decode())
     except JSON_ERRORS:
         raise UnusableRecordError(Outcome.INVALID_JSON) from None

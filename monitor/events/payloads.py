@@ -141,10 +141,14 @@ def _decode_ordinary(
     payloads: Sequence[Any], decode: Callable[[Any], Any]
 ) -> tuple[list[Any], list[int]]:
     """Decode the records that are one JSON object within the limits, and list the others."""
-    if max(map(len, filter(None, payloads)), default=0) > 2 * MAX_DEPTH:
+    filled = list(filter(None, payloads))
+    if max(map(len, filled), default=0) > 2 * MAX_DEPTH:
         payloads = [
             None if not p or len(p) > MAX_RECORD_BYTES or is_too_deep(p) else p for p in payloads
         ]
+    # The decoder skips the fields that it does not need, so it would not notice in those.
+    if not _is_utf8(b"\n".join(filled)):
+        payloads = [p if p and _is_utf8(p) else None for p in payloads]
     events: list[Any] = []
     irregular = []
     remaining = iter(payloads)
@@ -157,6 +161,13 @@ def _decode_ordinary(
             events.append(None)
         else:
             return events, irregular
+
+
+def _is_utf8(text: bytes) -> bool:
+    try:
+        return text.isascii() or bool(text.decode())
+    except UnicodeError:
+        return False
 
 
 def _needs_no_escape(key: str) -> bool:

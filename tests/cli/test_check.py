@@ -57,8 +57,8 @@ def test_it_shows_how_each_event_was_read_and_sums_them(check):
     assert output.splitlines()[3:] == [
         "  line 1: used in ranker: user 'u1', variant A, 2026-03-01T09:00:00Z, revenue +2.5",
         "  line 2: used in ranker: user 'u1', variant B, no usable time, displays +1",
-        "  line 3: rejected as invalid_json: it is not JSON; for Avro or Protobuf, set "
-        "events.format",
+        "  line 3: rejected as invalid_json: it is not JSON in UTF-8; for Avro or Protobuf, "
+        "set events.format",
         "  line 4: ignored as other_event: no measure takes event 'scroll'; choose from click, "
         "display, purchase",
         "  Records read: 4. Events: 2 used, 1 rejected (invalid_json 1), 1 ignored "

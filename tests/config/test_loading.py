@@ -86,6 +86,7 @@ MISTAKES = [
     (PASSWORD, 'sasl.password: "hunter2\\UFFFFFFFF"', "check the escapes"),
     (PASSWORD, "sasl.password: ${NO_SUCH_NAME}", "NO_SUCH_NAME is not in the environment"),
     (PASSWORD, "sasl.password: ${NAME:hunter2}", "sasl.password: write a variable as ${NAME}"),
+    ("control: A", "control:\u00a0A", "line 12 has a no-break space"),
     (TEXT, "", "expected a mapping with the keys"),
     (TEXT, "\0\1", "this is not YAML text"),
     (TEXT, "a: &a [*a]", "nested more than 20 levels deep"),

@@ -141,7 +141,7 @@ def test_true_is_not_guessed_between_two_variants_that_could_mean_it():
 
 
 @pytest.mark.parametrize(
-    "odd", [b"NaN", b"-Infinity", b"1e999", b"9" * 5000, b'"\\ud83d"', b'"\xe9"'], ids=range(6)
+    "odd", [b"NaN", b"-Infinity", b"1e999", b"9" * 5000, b'"\\ud83d"'], ids=range(5)
 )
 def test_an_odd_value_spoils_a_record_only_where_it_is_needed(odd):
     def record(event, key):
@@ -151,3 +151,16 @@ def test_an_odd_value_spoils_a_record_only_where_it_is_needed(odd):
     assert outcome(record("display", b"amount")) == "used"
     assert outcome(record("purchase", b"amount")) == "invalid_value"
     assert outcome(record("display", b"user_id")) == "invalid_user"
+
+
+@pytest.mark.parametrize("key", ["event", "unread"])
+def test_text_that_is_not_utf8_is_an_error_and_not_another_name(key):
+    text = json.dumps(EVENT | {key: "réglé"}, ensure_ascii=False)
+    reading = read([EVENT, text.encode("cp1252"), None, text.encode()])
+    assert reading.outcomes[:3] == ["used", "invalid_json", "tombstone"]
+    assert reading.outcomes[3] == {"event": "other_event", "unread": "used"}[key]
+
+
+def test_an_accent_matches_however_it_is_composed():
+    config = config_with(measures={"clicks": {"event": "caf\u00e9"}})
+    assert outcome(EVENT | {"event": "cafe\u0301"}, config) == "used"

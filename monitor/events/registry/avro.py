@@ -61,11 +61,11 @@ class AvroFormat:
 
 class _CountingDecoder(BinaryDecoder):
     def __init__(self, stream: BytesIO) -> None:
-        super().__init__(stream)
+        super().__init__(stream)  # type: ignore[no-untyped-call]
         self._budget = ItemBudget()
 
     def iter_array(self) -> Iterator[None]:
-        for _ in super().iter_array():
+        for _ in super().iter_array():  # type: ignore[no-untyped-call]
             self._budget.spend(1)
             yield
 
