@@ -12,6 +12,7 @@ NEVER = np.iinfo(np.int64).max
 NO_ROW = -1
 _FIRST_CAPACITY = 256
 _GROWTH = 1.25
+_INDEX_BLOCK = 1 << 16  # rows at a time, to keep temporaries small
 
 
 class UserRows(NamedTuple):
@@ -59,24 +60,37 @@ class UserTable:
         new = np.flatnonzero(rows == NO_ROW)
         if len(new):
             start, end = self.size, self.size + len(new)
-            self._reserve(end)
+            self._grow(end)
             rows[new] = np.arange(start, end)
             self.rows.seeds[start:end] = distinct_seeds[new]
             self.rows.variants[start:end] = UNASSIGNED
             self.rows.first_exposures[start:end] = NEVER
             self.size = end
-            self._index(start, end)
+            if 2 * end > len(self._slots):
+                self.reindex()
+            else:
+                self._index(start, end)
         return rows
 
     def read(self, rows: Ints) -> UserRows:
         return UserRows._make(column.take(rows, axis=0) for column in self.rows)
 
-    def restore(self, stored: UserRows) -> None:
-        """Overwrite distinct users' rows with stored ones."""
-        rows = self.find_or_add(stored.seeds)
+    def overwrite(self, rows: Ints, stored: UserRows) -> None:
+        """Put stored rows back under their old numbers. Call `reindex` after the last."""
+        self._grow(size := max(self.size, int(rows.max(initial=-1)) + 1))
+        self.rows.variants[self.size : size] = UNASSIGNED
+        self.size = size
+        self.rows.seeds[rows] = stored.seeds
         self.rows.variants[rows] = stored.variants
         self.rows.first_exposures[rows] = stored.first_exposures
         self.rows.totals[rows] = stored.totals
+
+    def reindex(self) -> None:
+        self._slots = np.full(
+            max(_FIRST_CAPACITY, 1 << (2 * self.size).bit_length()), NO_ROW, np.int32
+        )
+        for start in range(0, self.size, _INDEX_BLOCK):
+            self._index(start, min(start + _INDEX_BLOCK, self.size))
 
     def mark_changed(self, rows: Ints) -> None:
         self._is_changed[rows] = True
@@ -91,15 +105,11 @@ class UserTable:
         # The top bits, since the low ones choose the ledger partition.
         return (seeds >> np.uint64(65 - len(self._slots).bit_length())).view(np.int64)
 
-    def _reserve(self, size: int) -> None:
+    def _grow(self, size: int) -> None:
         if size > len(self._is_changed):
             capacity = max(_FIRST_CAPACITY, int(size * _GROWTH))
             self.rows = UserRows._make(_grown(column, capacity) for column in self.rows)
             self._is_changed = _grown(self._is_changed, capacity)
-        if 2 * size > len(self._slots):
-            self._slots = np.full(1 << (2 * size).bit_length(), NO_ROW, np.int32)
-            for start in range(0, self.size, 1 << 16):  # in blocks, to keep temporaries small
-                self._index(start, min(start + (1 << 16), self.size))
 
     def _index(self, start: int, end: int) -> None:
         rows, slots = np.arange(start, end, dtype=np.int32), self._home(self.rows.seeds[start:end])

@@ -91,16 +91,22 @@ def _contents(
             row_arrays(part),
         )
     for start in range(0, len(rows), limit):
-        users = ledger.table.read(rows[start : start + limit])
-        yield _Header("users", len(users.seeds), measures), users
+        # Rows keep their numbers through a restore, since the sweep's cursor is one of them.
+        numbers = rows[start : start + limit]
+        yield (
+            _Header("users", len(numbers), measures),
+            [numbers.astype(np.int32), *ledger.table.read(numbers)],
+        )
 
 
 def apply_chunk(ledger: Ledger, key: bytes, value: bytes) -> None:
     header, arrays = unpack(key, value, _Header)
     size, measures = header.size, ledger.table.rows.totals.shape[1]
     if header.holds == "users":
-        columns = (arrays.take(dtype, size) for dtype in ("<u8", "i1", "<i8"))
-        ledger.table.restore(UserRows._make([*columns, arrays.take("<f8", size, measures)]))
+        numbers, *columns = (arrays.take(dtype, size) for dtype in ("<i4", "<u8", "i1", "<i8"))
+        ledger.table.overwrite(
+            numbers, UserRows._make([*columns, arrays.take("<f8", size, measures)])
+        )
         return
     if header.holds == "all_waiting":
         ledger.waiting.rows = no_rows(measures)

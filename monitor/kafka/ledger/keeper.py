@@ -78,6 +78,8 @@ class Keeper:
             ]
             self._parts[partition] = {part.key.encode(): part for part in parts}
             self._parcels.start(partition, min(part.next_offset for part in parts))
+        users = sum(part.ledger.table.size for p in wanted for part in self._parts[p].values())
+        log.info("Restored %d ledger partitions, with %d users", len(wanted), users)
 
     def read(self) -> None:
         for record in self._parcels.read():

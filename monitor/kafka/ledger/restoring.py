@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from confluent_kafka import Message
 
 from monitor.experiment.ledger import Ledger
+from monitor.experiment.user_table import UNASSIGNED
 from monitor.kafka.clients import KafkaUnavailableError
 from monitor.kafka.envelope import UnreadableError
 from monitor.kafka.ledger.changelog import apply_chunk, chunk_key
@@ -38,6 +39,10 @@ def restore(ledger: Ledger, key: StateKey, snapshot: Snapshot, records: Iterator
         if value is None:
             raise UnreadableError(f"lacks chunk {number}")
         apply_chunk(ledger, wanted, value)
+    table = ledger.table
+    if (table.rows.variants[: table.size] == UNASSIGNED).any():
+        raise UnreadableError("lacks some of its rows")
+    table.reindex()
 
     # Outcomes that stopped waiting are never logged: the table and the two times tell which.
     room = ledger.waiting
@@ -49,5 +54,5 @@ def restore(ledger: Ledger, key: StateKey, snapshot: Snapshot, records: Iterator
     ledger.tally = tally
 
     users = tally.sums[:, -1, 0].sum() + tally.mixed_users
-    if (ledger.table.size, room.rows.size) != (users, tally.attribution.waiting):
+    if (table.size, room.rows.size) != (users, tally.attribution.waiting):
         raise UnreadableError("holds other rows than its snapshot counts")
