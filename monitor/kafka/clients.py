@@ -24,6 +24,7 @@ _DEFAULT_MAX_RECORD_BYTES = 1_000_000
 _SECRET = re.compile(r"password|secret|passphrase|jaas|key\.pem|oauthbearer\.config", re.IGNORECASE)
 _GROUP_PROPERTIES = ("group.", "session.", "heartbeat.", "partition.assignment.", "max.poll.")
 _READER_DEFAULTS = {
+    "topic.metadata.refresh.interval.ms": 5000,  # how soon a new partition can be read
     "fetch.wait.max.ms": 100,
     "fetch.queue.backoff.ms": 10,  # the default of a second starves a fast reader
     "fetch.error.backoff.ms": 100,

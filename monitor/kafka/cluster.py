@@ -1,6 +1,7 @@
 """Questions to the cluster: which topics exist, and where their logs begin and end."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Future, wait
 from typing import Any, NamedTuple
 
 from confluent_kafka import (
@@ -15,6 +16,7 @@ from confluent_kafka.admin import OffsetSpec
 from monitor.kafka.clients import Clients, KafkaUnavailableError, describe, error_code
 
 REQUEST_SECONDS = 3
+_LONGEST_WAIT_SECONDS = 12
 NO_TOPIC_ID = "0" * 32
 _WORD = 2**64 - 1
 
@@ -38,6 +40,14 @@ class Topic(NamedTuple):
     @property
     def sources(self) -> list[Source]:
         return [Source(self.name, self.id, partition) for partition in range(self.partitions)]
+
+
+def answer(future: Future[Any]) -> Any:
+    """An admin call's result, waited for only so long."""
+    try:
+        return future.result(_LONGEST_WAIT_SECONDS)
+    except TimeoutError:
+        raise KafkaException(KafkaError(KafkaError._TIMED_OUT)) from None
 
 
 class Cluster:
@@ -66,7 +76,7 @@ class Cluster:
         found = {}
         for name in names:
             try:
-                description = answers[name].result()
+                description = answer(answers[name])
             except KafkaException as error:
                 if error_code(error) == KafkaError.UNKNOWN_TOPIC_OR_PART:
                     continue
@@ -108,10 +118,11 @@ class Cluster:
             isolation_level=level,
             request_timeout=REQUEST_SECONDS,
         )
+        wait(answers.values(), _LONGEST_WAIT_SECONDS)
         return {
-            sources[asked.topic, asked.partition]: answer.result().offset
-            for asked, answer in answers.items()
-            if answer.exception() is None
+            sources[asked.topic, asked.partition]: future.result().offset
+            for asked, future in answers.items()
+            if future.done() and future.exception() is None
         }
 
     def _metadata(self) -> Any:

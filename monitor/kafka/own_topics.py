@@ -15,7 +15,7 @@ from monitor.kafka.clients import (
     error_code,
     max_record_bytes,
 )
-from monitor.kafka.cluster import REQUEST_SECONDS, Cluster, Topic
+from monitor.kafka.cluster import REQUEST_SECONDS, Cluster, Topic, answer
 
 log = logging.getLogger(__name__)
 
@@ -90,7 +90,7 @@ class TopicsPendingError(KafkaUnavailableError):
 def _create(cluster: Cluster, topic: OwnTopic, settings: dict[str, str]) -> None:
     request = NewTopic(topic.name, topic.partitions, config=settings)
     try:
-        cluster.admin.create_topics([request], request_timeout=10)[topic.name].result()
+        answer(cluster.admin.create_topics([request], request_timeout=10)[topic.name])
         log.info("Created topic %s", topic.name)
     except KafkaException as error:
         code = error_code(error)
@@ -134,7 +134,7 @@ def _check(cluster: Cluster, wanted: OwnTopic, found: Topic) -> None:
 def _settings(cluster: Cluster, topic: str) -> dict[str, str]:
     resource = ConfigResource(ResourceType.TOPIC, topic)
     try:
-        entries = cluster.admin.describe_configs([resource], request_timeout=10)[resource].result()
+        entries = answer(cluster.admin.describe_configs([resource], request_timeout=10)[resource])
     except KafkaException as error:
         if error_code(error) in _DENIED:
             raise MonitorError(

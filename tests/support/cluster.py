@@ -29,12 +29,17 @@ class Cluster:
     def create_topic(self, suffix, partitions=3, config=None):
         name = self.name(suffix)
         self.admin.create_topics([NewTopic(name, partitions, config=config or {})])[name].result()
-        wait_for(lambda: len(self._ends_if_known(name)) == partitions, f"topic {name}")
+        wait_for(lambda: len(self.ends(name)) == partitions, f"topic {name}")
         return name
 
     def delete_topics(self, *names):
         for deletion in self.admin.delete_topics(list(names)).values():
             deletion.result()
+
+    def delete_records(self, topic, before):
+        """As retention would, in partition 0."""
+        for deletion in self.admin.delete_records([TopicPartition(topic, 0, before)]).values():
+            deletion.result(60)
 
     def clean_up(self):
         topics = self.admin.list_topics(timeout=30).topics
@@ -62,13 +67,16 @@ class Cluster:
         assert not failures
 
     def ends(self, topic):
-        """Each partition's end offset."""
+        """Each partition's end offset, once all have leaders."""
+        return wait_for(lambda: self._ends_if_known(topic), f"the leaders of {topic}")
+
+    def _ends(self, topic):
         metadata = self.admin.list_topics(timeout=30).topics.get(topic)
         if not (metadata and metadata.partitions):
             return {}
         request = {TopicPartition(topic, p): OffsetSpec.latest() for p in metadata.partitions}
         answers = self.admin.list_offsets(request, request_timeout=30)
-        return {tp.partition: answer.result().offset for tp, answer in answers.items()}
+        return {tp.partition: answer.result(10).offset for tp, answer in answers.items()}
 
     def read(self, topic):
         """Every committed record now in a topic."""
@@ -101,6 +109,6 @@ class Cluster:
 
     def _ends_if_known(self, topic):
         try:
-            return self.ends(topic)
-        except KafkaException:
+            return self._ends(topic)
+        except (KafkaException, TimeoutError):
             return {}

@@ -1,11 +1,13 @@
 """`abmonitor run` as a real process."""
 
+import http.client
 import json
 import signal
 import subprocess
 import sys
 import urllib.error
 import urllib.request
+from contextlib import contextmanager
 
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
@@ -27,19 +29,21 @@ def http_get(port, path):
             return response.status, response.read().decode()
     except urllib.error.HTTPError as error:
         return error.code, error.read().decode()
-    except OSError:
+    except (OSError, http.client.HTTPException):
         return None, ""
 
 
 class Replica:
-    def __init__(self, folder, config, *arguments):
+    def __init__(self, folder, config, *arguments, command=None):
         self.port = free_port()
         config = {"refresh_seconds": 0.3} | config | {"http": {"port": self.port}}
         self.config_path = write_config(folder / f"config-{self.port}.yaml", config)
         self._log_path = folder / f"replica-{self.port}.log"
         with self._log_path.open("wb") as log:
             self.process = subprocess.Popen(
-                [*ABMONITOR, "run", "-c", self.config_path, *arguments], stdout=log, stderr=log
+                [*(command or ABMONITOR), "run", "-c", self.config_path, *arguments],
+                stdout=log,
+                stderr=log,
             )
 
     @property
@@ -72,7 +76,7 @@ class Replica:
             assert self.process.poll() is None, f"the replica exited:\n{self.log}"
             return condition()
 
-        return wait_for(holds, lambda: f"{what}; the log:\n{self.log[-4000:]}", timeout)
+        return wait_for(holds, lambda: f"{what}\n{self._diagnosis()}", timeout)
 
     def wait_for_log(self, text):
         self.wait_until(lambda: text in self.log, f"{text!r} in the log")
@@ -91,6 +95,19 @@ class Replica:
         experiment = self.wait_until(settled, f"{events} events in {name}")
         assert experiment["events"] == events
         return experiment
+
+    @contextmanager
+    def frozen(self):
+        self.process.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self.process.send_signal(signal.SIGCONT)
+
+    def _diagnosis(self):
+        results = self.results() or {}
+        progress = [(e["events"], e["coverage"]) for e in results.get("experiments", ())]
+        return f"{results.get('health')}\n{progress}\n{self.log[-4000:]}"
 
     def stop(self, how=signal.SIGTERM):
         """Its exit status."""
