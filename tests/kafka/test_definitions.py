@@ -1,0 +1,119 @@
+"""Changing the config: backfills, rolling updates, and `abmonitor state`."""
+
+import subprocess
+import time
+
+import pytest
+
+from tests.support.replica import ABMONITOR
+from tests.support.traffic import (
+    EPOCH,
+    assert_serves,
+    events,
+    experiment,
+    fold_offline,
+    service_config,
+)
+
+NAMES = ("ranker", "banner")
+
+
+def state(replica, *arguments, answer=""):
+    command = [*ABMONITOR, "state", *arguments, "-c", replica.config_path]
+    run = subprocess.run(command, input=answer, capture_output=True, text=True, timeout=90)
+    assert run.returncode == 0, run.stderr
+    return run.stdout
+
+
+@pytest.mark.parametrize("per_user", [False, True])
+def test_a_rolling_update_backfills_the_new_experiment_alone(cluster, start_replica, per_user):
+    topic = cluster.create_topic("events", partitions=4)
+    kafka = cluster.kafka_section(topic, ledger_partitions=4)
+    ranker = experiment(per_user=per_user)
+    window = {"start": "2026-01-01T00:10:00", "end": EPOCH + 5000}
+    old = service_config(kafka, ranker=ranker)
+    new = service_config(kafka, ranker=ranker, banner=experiment(per_user=per_user, **window))
+    records = list(events(8000, experiments=NAMES))
+    cluster.produce(topic, records[:4000])
+    leaving = start_replica(old)
+    leaving.wait_for_events("ranker", 2000)
+
+    joining = start_replica(new)
+    joining.wait_until(
+        lambda: joining.series("abmonitor_assigned_partitions") == [4 if per_user else 2],
+        "half of the partitions",
+    )
+    cluster.produce(topic, records[4000:])
+    expected = fold_offline(new, records)
+    assert_serves(leaving, expected, "ranker")
+    assert_serves(joining, expected, "ranker")
+    assert joining.series("abmonitor_ready", experiment="banner") == [0, 0]
+    assert joining.experiment("banner")["coverage"]["partitions_missing"] > 0
+
+    leaving.stop()
+    assert assert_serves(joining, expected, "banner")["events"] == (5000 - 600) // 2
+    assert_serves(joining, expected, "ranker")
+
+
+def test_inference_edits_keep_the_state_and_undoing_an_edit_restores_it(cluster, start_replica):
+    topic = cluster.create_topic("events", partitions=1)
+    kafka, records = cluster.kafka_section(topic), list(events(2000))
+    cluster.produce(topic, records)
+    first = start_replica(service_config(kafka))
+    first.wait_for_events("ranker", 2000)
+    first.stop()
+    cluster.delete_records(topic, before=1500)
+
+    redefined = start_replica(service_config(kafka, ranker=experiment(start="2026-01-01")))
+    redefined.wait_for_events("ranker", 500)
+    assert redefined.series("abmonitor_history_truncated") == [1]
+    assert "no longer reaches back to its start" in redefined.log
+    redefined.stop()
+
+    edits = {"control": "B", "variants": {"B": 49, "A": 51}, "confidence": 0.9}
+    config = service_config(kafka, ranker=experiment(**edits))
+    edited = start_replica(config)
+    assert_serves(edited, fold_offline(config, records), "ranker")
+    assert edited.results()["records"]["read"] == 0
+    assert edited.series("abmonitor_history_truncated") == [0]
+
+
+def test_a_backfill_skips_records_from_long_before_its_start(cluster, start_replica):
+    topic, now = cluster.create_topic("events", partitions=1), int(time.time())
+    day_ago = now - 86_400
+    cluster.produce(topic, events(300, start=day_ago), timestamp=day_ago * 1000)
+    cluster.produce(topic, events(200, start=now - 700), timestamp=(now - 700) * 1000)
+    replica = start_replica(
+        service_config(cluster.kafka_section(topic), ranker=experiment(start=now - 600))
+    )
+    replica.wait_for_events("ranker", 100)
+    records = replica.results()["records"]
+    assert records == {"read": 200, "rejected": {}, "ignored": {"outside_window": 100}}
+
+
+def test_prune_shows_asks_and_deletes_only_what_is_unused(cluster, start_replica):
+    topic = cluster.create_topic("events")
+    kafka = cluster.kafka_section(topic, ledger_partitions=2)
+    records = list(events(2000, experiments=NAMES))
+    cluster.produce(topic, records)
+    both = service_config(kafka, ranker=experiment(), banner=experiment(per_user=True))
+    first = start_replica(both)
+    first.wait_for_events("banner", 1000)
+    first.stop()
+    second = start_replica(service_config(kafka))
+
+    banner, ranker = state(second, "list").splitlines()[1:]
+    assert banner.split()[2:5] + banner.split()[-1:] == ["@ledger", "2", "1,000", "unused"]
+    assert ranker.split()[2:5] + ranker.split()[-2:] == [topic, "3", "1,000", "in", "use"]
+    assert "Nothing was deleted" in state(second, "prune", answer="")
+    shown = state(second, "prune", answer="y\n")
+    assert "banner" in shown
+    assert "ranker" not in shown
+    assert "banner" not in state(second, "list")
+    chunks = {r.key(): r.value() for r in cluster.read(f"{kafka['group']}-state-changelog")}
+    assert set(chunks.values()) == {None}
+    second.stop()
+
+    again = start_replica(both)
+    for name in NAMES:
+        assert_serves(again, fold_offline(both, records), name)
