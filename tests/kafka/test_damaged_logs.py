@@ -1,0 +1,89 @@
+"""Input topics that lose, gain or take back records."""
+
+import json
+
+import pytest
+from confluent_kafka import ConsumerGroupTopicPartitions
+from confluent_kafka.admin import NewPartitions
+
+from tests.support.tools import wait_for
+from tests.support.traffic import assert_serves, events, experiment, fold_offline, service_config
+
+NAMES = ("plain", "ledger")
+
+
+def both_kinds(kafka):
+    return service_config(
+        kafka | {"ledger_partitions": 2}, plain=experiment(), ledger=experiment(per_user=True)
+    )
+
+
+def assert_both_serve(replica, config, records):
+    expected = fold_offline(config, records)
+    return [assert_serves(replica, expected, name)["coverage"] for name in NAMES]
+
+
+def test_records_lost_to_retention_while_down_are_counted_as_missed(cluster, start_replica):
+    topic = cluster.create_topic("events", partitions=1)
+    config, records = both_kinds(cluster.kafka_section(topic)), list(events(3000, 0, NAMES))
+    cluster.produce(topic, records[:1000])
+    first = start_replica(config)
+    assert_both_serve(first, config, records[:1000])
+    first.stop()
+    cluster.produce(topic, records[1000:])
+    cluster.delete_records(topic, before=1700)
+
+    second = start_replica(config)
+    assert_both_serve(second, config, records[:1000] + records[1700:])
+    assert second.series("abmonitor_missed_records") == [700, 700]
+    assert "missed 700 records: offsets 1000 to 1699" in second.log
+
+
+@pytest.mark.parametrize("protocol", ["classic", "consumer"])
+def test_a_recreated_and_then_widened_topic_is_counted_once(cluster, start_replica, protocol):
+    topic = cluster.create_topic("events", partitions=2)
+    client = {"group.protocol": protocol, "topic.metadata.refresh.interval.ms": 500}
+    config = both_kinds(cluster.kafka_section(topic, client=client))
+    records = list(events(6000, 0, NAMES))
+    cluster.produce(topic, records[:1000])
+    replica = start_replica(config)
+    assert_both_serve(replica, config, records[:1000])
+
+    # Frozen, it cannot see the topic go, and finds a new one that is longer than its offsets.
+    with replica.frozen():
+        cluster.delete_topics(topic)
+        wait_for(lambda: topic not in cluster.admin.list_topics(timeout=30).topics, "the deletion")
+        cluster.produce(cluster.create_topic("events", partitions=2), records[1000:4000])
+    for coverage in assert_both_serve(replica, config, records[:4000]):
+        assert (coverage["recreated_topics"], coverage["missed_records"]) == (1, 0)
+    assert "deleted and re-created" in replica.log
+
+    cluster.admin.create_partitions([NewPartitions(topic, 5)])[topic].result()
+    wait_for(lambda: len(cluster.ends(topic)) == 5, "the new partitions")
+    cluster.produce(topic, records[4000:])
+    assert_both_serve(replica, config, records)
+    assert "now has 5 partitions" in replica.log
+
+
+def test_aborted_transactions_are_not_counted_and_markers_are_no_lag(cluster, start_replica):
+    topic = cluster.create_topic("events", partitions=2)
+    config, records = both_kinds(cluster.kafka_section(topic)), list(events(4000, 0, NAMES))
+    replica = start_replica(config)
+    producer = cluster.producer(**{"transactional.id": cluster.name("upstream")})
+    producer.init_transactions(60)
+    for start in range(0, 4000, 1000):
+        producer.begin_transaction()
+        for record in records[start : start + 1000]:
+            producer.produce(topic, json.dumps(record), record["user_id"])
+        producer.flush(30)
+        (producer.abort_transaction if start % 2000 else producer.commit_transaction)(30)
+    for coverage in assert_both_serve(replica, config, records[:1000] + records[2000:3000]):
+        assert (coverage["lag"], coverage["missed_records"]) == (0, 0)
+
+    asked = ConsumerGroupTopicPartitions(config["kafka"]["group"])
+
+    def group_offsets():
+        answer = cluster.admin.list_consumer_group_offsets([asked])[asked.group_id].result(60)
+        return {tp.partition: tp.offset for tp in answer.topic_partitions if tp.topic == topic}
+
+    replica.wait_until(lambda: group_offsets() == cluster.ends(topic), "offsets for lag tools")

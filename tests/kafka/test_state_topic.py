@@ -1,0 +1,117 @@
+"""The state topic: how it is made, and what happens when it cannot be trusted."""
+
+import subprocess
+
+import pytest
+from confluent_kafka.admin import ConfigResource
+
+from tests.support.replica import ABMONITOR
+from tests.support.tools import wait_for
+from tests.support.traffic import (
+    assert_same_tally,
+    assert_serves,
+    events,
+    experiment,
+    fold_offline,
+    service_config,
+    stored_tally,
+)
+
+
+@pytest.fixture
+def running(cluster, start_replica):
+    """A replica that has stored 500 events of one partition."""
+    topic = cluster.create_topic("events", partitions=1)
+    config = service_config(cluster.kafka_section(topic, state_topic=cluster.name("state")))
+    cluster.produce(topic, events(500))
+    replica = start_replica(config)
+    replica.wait_for_events("ranker", 500)
+    wait_for(lambda: stored_tally(cluster, config, "ranker").events == 500, "the snapshot")
+    return replica, config
+
+
+def test_it_is_compacted_with_small_segments_and_survives_stale_writes(cluster, running):
+    _, config = running
+    resource = ConfigResource("topic", cluster.name("state"))
+    settings = cluster.admin.describe_configs([resource])[resource].result()
+    assert settings["cleanup.policy"].value == "compact"
+    assert int(settings["segment.bytes"].value) <= 16 << 20
+
+    old = cluster.read(cluster.name("state"))[-1]
+    cluster.produce(cluster.name("events"), events(300, seed=1))
+    wait_for(lambda: stored_tally(cluster, config, "ranker").events == 800, "the snapshot")
+    # Compaction would keep a zombie's late write, unless the owner writes again after it.
+    cluster.produce(cluster.name("state"), [old.value()], key=old.key())
+    wait_for(lambda: stored_tally(cluster, config, "ranker").events == 800, "the repair")
+    assert running[0].experiment("ranker")["events"] == 800
+
+
+def test_a_deleted_state_topic_is_written_back_from_memory(cluster, running):
+    replica, config = running
+    cluster.delete_topics(cluster.name("state"))
+    replica.wait_for_log("writing the state back from memory")
+    wait_for(lambda: cluster.read(cluster.name("state")), "the snapshot")
+    expected = fold_offline(config, events(500))
+    actual = stored_tally(cluster, config, "ranker")
+    assert_same_tally(actual, expected.tally("ranker"), expected.definitions["ranker"])
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda value: value[:-20] + b"\xff" + value[-19:], "state prune -c FILE --unreadable"),
+        (lambda value: value[:4] + b"\x02" + value[5:], "Run the newer release"),
+    ],
+    ids=["corrupt", "newer"],
+)
+def test_an_unreadable_snapshot_stops_the_service(cluster, start_replica, running, damage, message):
+    replica, config = running
+    last = cluster.read(cluster.name("state"))[-1]
+    damaged = damage(last.value())
+    cluster.produce(cluster.name("state"), [damaged], key=last.key())
+    assert replica.process.wait(60) == 1
+    cluster.produce(cluster.name("events"), events(100, seed=1))
+    restarted = start_replica(config)
+    assert restarted.process.wait(60) == 1
+    assert message in replica.log
+    assert message in restarted.log
+    assert cluster.read(cluster.name("state"))[-1].value() == damaged
+
+    prune = ["state", "prune", "-c", replica.config_path, "--unreadable", "--yes"]
+    subprocess.run([*ABMONITOR, *prune], check=True, capture_output=True)
+    expected = fold_offline(config, [*events(500), *events(100, seed=1)])
+    assert_serves(start_replica(config), expected, "ranker")
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"cleanup.policy": "delete"}, "cleanup.policy=delete, which would delete state"),
+        ({"cleanup.policy": "compact,delete"}, "--add-config cleanup.policy=compact"),
+        ({"cleanup.policy": "compact", "max.message.bytes": "9000"}, "max.message.bytes=9000"),
+    ],
+)
+def test_an_unfit_state_topic_is_refused(cluster, start_replica, settings, message):
+    state = cluster.create_topic("state", config=settings)
+    replica = start_replica(service_config(cluster.kafka_section("events", state_topic=state)))
+    assert replica.process.wait(60) == 1
+    assert message in replica.log
+
+
+def test_a_ledger_with_a_lost_changelog_is_never_read_as_empty(cluster, start_replica):
+    topic = cluster.create_topic("events")
+    kafka = cluster.kafka_section(topic, state_topic=cluster.name("state"), ledger_partitions=2)
+    config = service_config(kafka, ranker=experiment(per_user=True))
+    cluster.produce(topic, events(500))
+    first = start_replica(config)
+    first.wait_for_events("ranker", 500)
+    first.stop()
+    cluster.delete_topics(cluster.name("state-changelog"))
+
+    second = start_replica(config)
+    assert second.process.wait(60) == 1
+    assert "lacks chunk" in second.log
+    assert "state prune -c FILE --experiment ranker" in second.log
+    prune = ["state", "prune", "-c", second.config_path, "--experiment", "ranker", "--yes"]
+    subprocess.run([*ABMONITOR, *prune], check=True, capture_output=True)
+    assert_serves(start_replica(config), fold_offline(config, events(500)), "ranker")
