@@ -80,11 +80,6 @@ def define(config: Config, name: str) -> Definition:
     columns = {label: order.index(_described(measure)) for label, measure in named.items()}
     if settings.per_user:
         columns[USERS] = len(order)
-    # With no denominator such as displays, the measures would see only the users who acted.
-    has_denominator = any(
-        config.metrics[metric].denominator in named for metric in settings.metrics
-    )
-    sees_everyone = any(measure.event is None and not measure.where for measure in named.values())
     return Definition(
         name=name,
         config=config,
@@ -92,12 +87,30 @@ def define(config: Config, name: str) -> Definition:
         variants=tuple(sorted(settings.variants)),
         measures=tuple(by_description[description] for description in order),
         columns=columns,
-        counts_every_event=not (has_denominator or sees_everyone or settings.exposure),
+        counts_every_event=_counts_every_event(config, settings, named),
     )
 
 
 def define_all(config: Config) -> list[Definition]:
     return [define(config, name) for name in config.experiments]
+
+
+def _counts_every_event(config: Config, settings: Experiment, named: dict[str, Measure]) -> bool:
+    """Unless some measure is on an event that all users have, such as a display.
+
+    Otherwise the measures would see only the users who acted, whose number a lift changes.
+    """
+    if settings.exposure or any(m.event is None and not m.where for m in named.values()):
+        return False
+    if settings.count_every_event is not None:
+        return settings.count_every_event
+    for metric in map(config.metrics.__getitem__, settings.metrics):
+        if metric.denominator in named:
+            acting = named[metric.numerator].event if metric.numerator in named else ()
+            # Revenue over orders takes one event twice, so it too sees only those who acted.
+            if not set(named[metric.denominator].event or [None]) <= set(acting or [None]):
+                return False
+    return True
 
 
 def _described(section: Section) -> str:

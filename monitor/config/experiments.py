@@ -63,6 +63,7 @@ class Experiment(Section):
     correction: Literal["bonferroni", "none"] = "bonferroni"
     where: Where = {}
     variant_field: FieldPaths | None = None
+    count_every_event: bool | None = None
     per_user: bool = False
     exposure: Name | None = None
     lateness_seconds: float = Field(default=3600, ge=0, le=1e9)
