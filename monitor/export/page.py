@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from monitor.experiment.report import Comparison, ExperimentReport, Health, Report
-from monitor.export.table import _warnings as warnings_of
+from monitor.export.table import warnings_of
 
 _STALE_REFRESHES = 3
 _STALE_GRACE_SECONDS = 10

@@ -24,7 +24,7 @@ def results_table(report: Report) -> RenderableType:
         parts += [Text(), _heading(experiment), _figures(experiment)]
         parts += (_verdict(experiment, comparison) for comparison in experiment.comparisons)
         parts += map(_text, _notes(experiment))
-        parts += (_text(f"Warning: {warning}.", "yellow") for warning in _warnings(experiment))
+        parts += (_text(f"Warning: {warning}.", "yellow") for warning in warnings_of(experiment))
     return Group(*parts[1:])
 
 
@@ -111,7 +111,7 @@ def _notes(experiment: ExperimentReport) -> Iterator[str]:
         yield f"Outcomes that no exposure has claimed: {unclaimed:,}."
 
 
-def _warnings(experiment: ExperimentReport) -> Iterator[str]:
+def warnings_of(experiment: ExperimentReport) -> Iterator[str]:
     coverage, attribution = experiment.coverage, experiment.attribution
     if experiment.sample_ratio_mismatch:
         plan = ", ".join(f"{variant} {share:.1%}" for variant, share in experiment.shares.items())
