@@ -1,18 +1,20 @@
 """Storing ledgers: changelog chunks and snapshots in one short transaction."""
 
+import threading
 import time
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from functools import partial
 
 from confluent_kafka import KafkaError, KafkaException, Message, Producer, TopicPartition
 
 from monitor.errors import MonitorError
-from monitor.kafka.clients import Clients, KafkaUnavailableError, describe
+from monitor.kafka.clients import Clients, KafkaUnavailableError, describe, error_code
 from monitor.kafka.ledger.part import Part
 from monitor.kafka.snapshot import Snapshot, StateKey, encode_snapshot
 
-_CALL_SECONDS = 10
+_CALL_SECONDS = 8
 _CONNECT_SECONDS = 3
 _REFUSE_AFTER_SECONDS = 30
 
@@ -38,10 +40,11 @@ class Checkpointer:
         if self._is_connected:
             return
         try:
-            self._producer.init_transactions(_CONNECT_SECONDS)
+            _bounded(self._producer.init_transactions, _CONNECT_SECONDS)
         except KafkaException as error:
             self._failing_since = self._failing_since or time.monotonic()
-            is_final = not error.args[0].retriable()
+            can_retry = error.args[0].retriable()
+            is_final = not can_retry and error_code(error) != KafkaError._TIMED_OUT
             is_overdue = time.monotonic() - self._failing_since > _REFUSE_AFTER_SECONDS
             if not self._has_ever_connected and (is_final or is_overdue):
                 raise MonitorError(
@@ -50,7 +53,7 @@ class Checkpointer:
                     f"{self._kafka.group}-, and check that the brokers number at least "
                     "transaction.state.log.replication.factor; or remove per_user."
                 ) from None
-            if is_final:
+            if not can_retry:
                 self._producer = self._new_producer()
             raise KafkaUnavailableError(f"cannot begin transactions: {describe(error)}") from None
         self._is_connected = self._has_ever_connected = True
@@ -76,7 +79,7 @@ class Checkpointer:
         # The group refuses these offsets from a replica that has lost its partitions.
         offsets = {part.key.source.partition: part.next_offset for part in parts}
         fence = [TopicPartition(kafka.repartition_topic, *offset) for offset in offsets.items()]
-        producer.send_offsets_to_transaction(fence, membership, _CALL_SECONDS)
+        _bounded(partial(producer.send_offsets_to_transaction, fence, membership), _CALL_SECONDS)
 
         entries = [part.entry() for part in parts]
         first_offsets: dict[StateKey, int] = {}
@@ -99,12 +102,12 @@ class Checkpointer:
             value = encode_snapshot(part.key, snapshot)
             producer.produce(kafka.state_topic_name, value, part.key.encode())
             stored.append((part, snapshot, len(value)))
-        producer.commit_transaction(_CALL_SECONDS)
+        _bounded(producer.commit_transaction, _CALL_SECONDS)
         return stored
 
     def _abort(self) -> bool:
         try:
-            self._producer.abort_transaction(_CALL_SECONDS)
+            _bounded(self._producer.abort_transaction, _CALL_SECONDS)
         except KafkaException:
             return False
         return True
@@ -116,6 +119,28 @@ class Checkpointer:
             queue_buffering_max_messages=0,
             retry_backoff_ms=20,
         )
+
+
+def _bounded(call: Callable[[float], None], timeout: float) -> None:
+    """Make a transactional call, and give up on it if it outlasts its timeout.
+
+    After a broker's restart, librdkafka can wait for ever. The call is then left behind, and the
+    next producer fences it.
+    """
+    outcome: Future[None] = Future()
+
+    def make() -> None:
+        try:
+            call(timeout)
+            outcome.set_result(None)
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=make, daemon=True).start()
+    try:
+        outcome.result(timeout + 1)
+    except TimeoutError:
+        raise KafkaException(KafkaError(KafkaError._TIMED_OUT, "no answer")) from None
 
 
 def _note_offset(
