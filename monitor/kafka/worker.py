@@ -90,7 +90,7 @@ class Worker:
             return
         # State first: judged against an old snapshot, the log would seem to have lost records.
         self.store.catch_up()
-        extents = LogExtents(self._cluster, wanted, self._kafka.clock_skew_seconds)
+        extents = LogExtents(self._cluster, self.layout, wanted)
         self.intake.prepare(extents)
         self.survey()
         if set(wanted) <= set(self.layout.sources):
@@ -123,7 +123,7 @@ class Worker:
         self.store.publish(self._retired_keys())
         self.membership.commit({slot_of(s): c.position for s, c in self.intake.cursors.items()})
         if self.keeper:
-            self.keeper.checkpoint()
+            self.keeper.checkpoint(self.ends.now)
 
     def finish(self) -> None:
         self._producer.flush(_LAST_WRITE_SECONDS)  # a key is not sent while it is in flight

@@ -28,7 +28,7 @@ class Feed:
         self.is_idle = bool(inflows) and all(inflow.is_idle for inflow in inflows)
         self._opening = start if opens else None
         self._rewinds = start.rewinds
-        self._sent = self._read = start.next_offset << ORDINAL_BITS
+        self._sent = self.position = start.next_offset << ORDINAL_BITS
         self._told = (self.clock, self.is_idle)
         self._newest = self.clock
         self._last_row_at = time.monotonic()
@@ -39,12 +39,12 @@ class Feed:
         if rows is not None:
             ordinals = np.arange(rows.size) - _run_starts(rows.records)
             rows = from_record(
-                rows._replace(records=rows.records << ORDINAL_BITS | ordinals), self._read
+                rows._replace(records=rows.records << ORDINAL_BITS | ordinals), self.position
             )
             if rows.size:
                 self.held = joined([self.held, rows]) if self.held.size else rows
                 self.is_idle, self._last_row_at = False, time.monotonic()
-        self._read = max(self._read, next_offset << ORDINAL_BITS)
+        self.position = max(self.position, next_offset << ORDINAL_BITS)
 
     def note_caught_up(self, idle_seconds: float) -> None:
         if not self.held.size and time.monotonic() - self._last_row_at >= idle_seconds:
@@ -71,7 +71,7 @@ class Feed:
             # A median, so that one wrong timestamp cannot make everything else late.
             middle = np.sort(rows.times[-_CLOCK_ROWS:])[[(min(rows.size, _CLOCK_ROWS) - 1) // 2]]
             self.clock = max(self.clock, newest_credible_time(middle, now))
-        end = self.held.records.item(0) if self.held.size else self._read
+        end = self.held.records.item(0) if self.held.size else self.position
         if not self.held.size:
             self.held = no_rows(rows.values.shape[1])  # an empty view would keep the batch alive
         if end == self._sent and not self._opening and self._told == (self.clock, self.is_idle):

@@ -16,7 +16,7 @@ from monitor.kafka.layout import Layout
 from monitor.kafka.ledger.feed import Feed
 from monitor.kafka.ledger.parcels import Load, Segment, encode_parcels
 from monitor.kafka.pending import PendingRows
-from monitor.kafka.progress import Inflow
+from monitor.kafka.progress import ORDINAL_BITS, Inflow
 from monitor.kafka.results import inflows_by_source, least_progress
 from monitor.kafka.resuming import Cursor, LogExtents
 from monitor.kafka.snapshot import Keys, StateKey
@@ -57,11 +57,13 @@ class Forwarder:
 
     def open(self, source: Source, extents: LogExtents) -> Iterator[int]:
         for keys in self.experiments:
-            inflows = self._inflows(keys).get(source, [])
+            by_source = self._inflows(keys)
+            inflows = by_source.get(source, [])
             stored = least_progress(inflows) if inflows else None
             starts = [extents.resumed(keys.name, source, stored)] if stored else []
             if is_new := len(inflows) < len(keys.parts):
-                starts.append(extents.beginning(keys.definition, source))
+                known = {other: own[0].progress for other, own in by_source.items()}
+                starts.append(extents.beginning(keys.definition, source, known))
             start = min(starts, key=lambda progress: progress.next_offset)
             measures = len(keys.definition.measures)
             feed = Feed(source, start, inflows, measures, opens=is_new or start != stored)
@@ -107,17 +109,10 @@ class Forwarder:
         if settings.exposure is None:
             yield from (feed.release(feed.held.size) for feed in feeds.values())
             return
-        sources, inflows = self._layout.sources, self._inflows(keys)
-        clocks = {}
-        for source in sources:
-            states: Sequence[Feed | Inflow] = (
-                [feeds[source]] if source in feeds else inflows.get(source, [])
-            )
-            if not states or not all(state.is_idle for state in states):
-                clocks[source] = min((state.clock for state in states), default=NO_TIME)
+        clocks = self._active_clocks(keys)
         slowest = sorted(clocks, key=clocks.__getitem__)[:2]
         is_stuck = bool(slowest) and self._is_stuck(keys.name, clocks[slowest[0]])
-        budget = max(1, settings.max_waiting // (2 * len(sources) or 1))
+        budget = max(1, settings.max_waiting // (2 * len(self._layout.sources) or 1))
         for source, feed in feeds.items():
             other = next((clocks[slow] for slow in slowest if slow != source), None)
             count = feed.held.size
@@ -126,6 +121,17 @@ class Forwarder:
                     other = max(other, feed.held.times.item(0))
                 count = feed.sendable(other + int(settings.lateness_seconds * 1e6), budget)
             yield feed.release(count)
+
+    def _active_clocks(self, keys: Keys) -> dict[Source, int]:
+        """This replica knows its own partitions better than the snapshots do."""
+        feeds, inflows, clocks = self._feeds[keys.name], self._inflows(keys), {}
+        for source in self._layout.sources:
+            stored = inflows.get(source, [])
+            states: Sequence[Feed | Inflow] = [feeds[source]] if source in feeds else stored
+            due = self._ends.earlier.get(source, 0) << ORDINAL_BITS
+            if not states or not all(state.is_idle and state.position >= due for state in states):
+                clocks[source] = min((state.clock for state in states), default=NO_TIME)
+        return clocks
 
     def _is_stuck(self, experiment: str, slowest_clock: int) -> bool:
         clock, since = self._waiting_since.get(experiment, (None, 0.0))

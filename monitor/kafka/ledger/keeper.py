@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterable, Sequence
+from itertools import chain
 
 from confluent_kafka import Consumer, KafkaException, TopicPartition
 
@@ -9,6 +10,7 @@ from monitor.errors import StateError
 from monitor.experiment.ledger import Ledger
 from monitor.kafka.clients import Clients, KafkaUnavailableError, describe
 from monitor.kafka.cluster import REQUEST_SECONDS, Cluster, Source, Topic
+from monitor.kafka.coverage import Ends
 from monitor.kafka.envelope import NewerFormatError, UnreadableError
 from monitor.kafka.layout import Layout
 from monitor.kafka.ledger.parcels import decode_parcel
@@ -102,21 +104,20 @@ class Keeper:
             for part in parts.values():
                 part.next_offset = max(part.next_offset, self._parcels.positions[partition])
 
-    def checkpoint(self) -> None:
+    def checkpoint(self, ends: Ends) -> None:
+        """`ends` are the input partitions', as measured since the last `read`."""
         # Metadata first, then the group's news: a replica that was expelled before this line has
         # blank metadata, which brokers let through unchecked.
         metadata = self._membership.consumer.consumer_group_metadata()
         self.release(self._membership.poll())
-        due = [
-            part
-            for parts in self._parts.values()
-            for part in parts.values()
-            if part.has_news or self._store.is_stale_in_log(part.key)
-        ]
+        due = []
+        for part in chain.from_iterable(parts.values() for parts in self._parts.values()):
+            part.count(self._sources())
+            part.advance_past_idle(self._sources(), ends)
+            if part.has_news or self._store.is_stale_in_log(part.key):
+                due.append(part)
         if not due:
             return
-        for part in due:
-            part.count(self._sources())
         try:
             stored = self._checkpointer.store(due, metadata)
         except (AbortedError, InDoubtError) as error:

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from monitor.events.rows import Rows, joined, no_rows
 from monitor.experiment.ledger import Ledger
 from monitor.kafka.cluster import Source
+from monitor.kafka.coverage import Ends
 from monitor.kafka.ledger.changelog import Entry, next_entry
 from monitor.kafka.ledger.parcels import Segment
 from monitor.kafka.pending import from_record
@@ -26,6 +27,8 @@ class Part:
         self.repartition_id = stored.repartition_id
         self.next_offset = stored.next_offset
         self._inflows = {inflow.source: inflow for inflow in stored.inflows}
+        self._stored_tally = ledger.tally
+        self._proposal: tuple[int, Ends] | None = None
         self._received: list[Rows] = []
         self._newly_waiting = [no_rows(ledger.waiting.rows.values.shape[1])]
 
@@ -33,7 +36,8 @@ class Part:
     def has_news(self) -> bool:
         stored = self.stored
         place = (self.repartition_id, self.next_offset)
-        return not stored.number or place != (stored.repartition_id, stored.next_offset)
+        has_moved = place != (stored.repartition_id, stored.next_offset)
+        return has_moved or not stored.number or self.ledger.tally is not self._stored_tally
 
     @property
     def is_worth_counting(self) -> bool:
@@ -64,7 +68,23 @@ class Part:
             self._received = []
             if waiting and waiting.size:
                 self._newly_waiting.append(waiting)
-        self.ledger.advance(self._watermark(sources))
+        self.ledger.advance(min((inflow.clock for inflow in self._inflows_of(sources)), default=0))
+
+    def advance_past_idle(self, sources: Sequence[Source], ends: Ends) -> None:
+        """Expire outcomes by the clocks of the active partitions alone.
+
+        An idle partition may have filled since it said so. The step is therefore taken only once
+        it has been read up to `ends`, which must be newer than all that was received.
+        """
+        inflows = self._inflows_of(sources)
+        if not inflows or not all(source in ends for source in sources):
+            return
+        active = [inflow.clock for inflow in inflows if not inflow.is_idle]
+        watermark = min(active) if active else max(inflow.clock for inflow in inflows)
+        proposed, due = self._proposal = self._proposal or (watermark, ends)
+        if all(i.progress.next_offset >= due.get(i.source, 0) for i in inflows if i.is_idle):
+            self.ledger.advance(min(proposed, watermark))
+            self._proposal = None
 
     def entry(self) -> Entry:
         changed, waiting = self.ledger.table.changed(), joined(self._newly_waiting)
@@ -83,17 +103,14 @@ class Part:
         return Snapshot(self.ledger.tally, checkpoint)
 
     def mark_stored(self, checkpoint: Checkpoint) -> None:
-        self.stored = checkpoint
+        self.stored, self._stored_tally = checkpoint, self.ledger.tally
         self.ledger.table.mark_all_stored()
         del self._newly_waiting[1:]
 
-    def _watermark(self, sources: Sequence[Source]) -> int:
-        """The event time that every partition has reached, leaving out idle ones."""
-        if not sources or not all(source in self._inflows for source in sources):
-            return 0
-        inflows = [self._inflows[source] for source in sources]
-        active = [inflow.clock for inflow in inflows if not inflow.is_idle]
-        return min(active) if active else max(inflow.clock for inflow in inflows)
+    def _inflows_of(self, sources: Sequence[Source]) -> list[Inflow]:
+        """Empty until all of them have been heard from."""
+        are_known = all(source in self._inflows for source in sources)
+        return [self._inflows[source] for source in sources] if are_known else []
 
 
 def _opened(inflow: Inflow | None, segment: Segment) -> Inflow | None:

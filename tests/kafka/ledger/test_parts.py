@@ -12,10 +12,10 @@ from monitor.experiment.ledger import Ledger
 from monitor.kafka.cluster import Source
 from monitor.kafka.envelope import UnreadableError
 from monitor.kafka.ledger.feed import Feed
-from monitor.kafka.ledger.parcels import PAYLOAD_BYTES, decode_parcel, encode_parcels
+from monitor.kafka.ledger.parcels import PAYLOAD_BYTES, Segment, decode_parcel, encode_parcels
 from monitor.kafka.ledger.part import Part
 from monitor.kafka.ledger.restoring import restore
-from monitor.kafka.progress import Checkpoint, Progress
+from monitor.kafka.progress import ORDINAL_BITS, Checkpoint, Progress
 from monitor.kafka.snapshot import Keys, decode_snapshot, encode_snapshot
 from tests.support.traffic import assert_same_tally, experiment, service_config
 
@@ -46,11 +46,11 @@ def parcels(feed, rows):
     return [value for value, _ in encode_parcels(b"k", [feed.release(feed.held.size)])]
 
 
-def deliver(part, values):
+def deliver(part, values, sources=(SOURCE,)):
     for value in values:
         for segment, rows in decode_parcel(b"k", value):
             part.receive(segment, rows)
-    part.count([SOURCE])
+    part.count(sources)
 
 
 class Changelog:
@@ -124,3 +124,18 @@ def test_a_checkpoint_costs_what_changed_and_a_restore_costs_the_table():
     assert sum(len(value) for _, value in changelog.records) > 15 * table_bytes
     assert changelog.live == dict(changelog.to_read()).keys()
     assert changelog.checkpoint(part) == 0
+
+
+def test_a_partition_that_filled_since_it_was_idle_holds_back_expiry():
+    part, quiet = new_part(), Source("exposures", "id", 0)
+    sources, nothing = [SOURCE, quiet], make_rows(0, 0, users=1)
+    part.receive(Segment(quiet, 0, 0, Progress(0, 0), 0, clock=-1, is_idle=True), nothing)
+    outcomes = make_rows(0, 50_000, users=100)._replace(variants=np.full(50_000, NO_VARIANT))
+    deliver(part, parcels(feed_from(0, opens=True), outcomes), sources)
+
+    part.advance_past_idle(sources, {SOURCE: 50_000, quiet: 7})
+    assert part.ledger.tally.attribution.expired == 0
+    # Its seven records were not for this experiment, and by now it has more of those.
+    part.receive(Segment(quiet, 0, 7 << ORDINAL_BITS, None, 0, clock=-1, is_idle=True), nothing)
+    part.advance_past_idle(sources, {SOURCE: 50_000, quiet: 9})
+    assert part.ledger.tally.attribution.expired == 49_995 - 10_000  # the clock, less the lateness
