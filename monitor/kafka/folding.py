@@ -35,8 +35,9 @@ class Folder:
                     stored.tally, extents.resumed(keys.name, source, stored.progress)
                 )
             else:
-                definition = keys.definition
-                snapshot = Snapshot(empty_tally(definition), extents.beginning(definition, source))
+                others = {key.source: s.progress for key, s in self._store.of(keys.name).items()}
+                progress = extents.beginning(keys.definition, source, others)
+                snapshot = Snapshot(empty_tally(keys.definition), progress)
             self._store.keep(keys.of(source), snapshot)
             yield snapshot.progress.next_offset
 

@@ -16,6 +16,14 @@ from monitor.kafka.throttle import ThrottledLog
 log = logging.getLogger(__name__)
 
 BATCH_RECORDS = 10_000
+# After these the client goes silent on the partition, or may skip what it could not read.
+_POSITION_LOST = (
+    KafkaError._AUTO_OFFSET_RESET,
+    KafkaError._LOG_TRUNCATION,
+    KafkaError._BAD_MSG,
+    KafkaError._BAD_COMPRESSION,
+    KafkaError._NOT_IMPLEMENTED,
+)
 
 
 class Chunk(NamedTuple):
@@ -38,7 +46,7 @@ class Reading(NamedTuple):
     ends: dict[Slot, int]
     """Where partitions were seen to end. Transaction markers can put that past the last record."""
     failed: set[Slot]
-    """Partitions that have gone silent, and must be opened again."""
+    """Partitions that must be opened again."""
 
 
 class InputReader:
@@ -87,7 +95,7 @@ class InputReader:
         self._log.warning(
             error.code(), "Cannot read topic %s, partition %d: %s", *slot, error.str()
         )
-        if error.code() == KafkaError._AUTO_OFFSET_RESET:
+        if error.code() in _POSITION_LOST:
             reading.failed.add(slot)
 
 

@@ -18,6 +18,8 @@ class Progress(Struct, frozen=True):
     """The log did not reach back to the experiment's start."""
     rewinds: Count = 0
     """Times the log was found to end before `next_offset`."""
+    partitions: Count = 0
+    """How many the topic had when counting began here."""
 
     @property
     def rank(self) -> tuple[int, int]:

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from msgspec.structs import replace
@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from monitor.config import Definition
 from monitor.kafka.clients import KafkaUnavailableError
 from monitor.kafka.cluster import Cluster, Source
+from monitor.kafka.layout import Layout
 from monitor.kafka.progress import Progress
 
 log = logging.getLogger(__name__)
@@ -28,9 +29,10 @@ class Cursor:
 class LogExtents:
     """What some partitions hold now."""
 
-    def __init__(self, cluster: Cluster, sources: Sequence[Source], skew_seconds: float) -> None:
+    def __init__(self, cluster: Cluster, layout: Layout, sources: Sequence[Source]) -> None:
         self._cluster = cluster
-        self._skew_seconds = skew_seconds
+        self._topics = layout.topics
+        self._skew_seconds = layout.kafka.clock_skew_seconds
         self._firsts = cluster.first_offsets(sources)
         self._ends = cluster.end_offsets(self._firsts, committed=False)
         self._by_time: dict[float, dict[Source, int]] = {}
@@ -47,20 +49,26 @@ class LogExtents:
                     raise KafkaUnavailableError("a partition does not answer")
                 self._by_time[seconds] = offsets
 
-    def beginning(self, definition: Definition, source: Source) -> Progress:
-        first = self._firsts[source]
-        if not (times := self._times(definition)):
-            return Progress(first, first)
-        earliest, at_start = (self._offset_at(source, seconds) for seconds in times)
-        truncated = first > 0 and at_start == first and times[1] < self._now
-        if truncated:
+    def beginning(
+        self, definition: Definition, source: Source, others: Mapping[Source, Progress]
+    ) -> Progress:
+        """`others` is the experiment's progress in the partitions that it has read."""
+        first = earliest = at_start = self._firsts[source]
+        if times := self._times(definition):
+            earliest, at_start = (self._offset_at(source, seconds) for seconds in times)
+        progress = Progress(earliest, earliest, partitions=self._topics[source.topic].partitions)
+        if first == 0 or at_start > first or (times and times[1] >= self._now):
+            return progress
+        if any(_came_after(source, other, known) for other, known in others.items()):
+            return self.resumed(definition.name, source, replace(progress, next_offset=0))
+        if times:
             log.warning(
                 "Experiment %s: %s no longer reaches back to its start, so its earliest events "
                 "may be missing",
                 definition.name,
                 source,
             )
-        return Progress(earliest, earliest, truncated=truncated)
+        return replace(progress, truncated=bool(times))
 
     def resumed(self, name: str, source: Source, progress: Progress) -> Progress:
         first, end, offset = self._firsts[source], self._ends[source], progress.next_offset
@@ -92,3 +100,9 @@ class LogExtents:
     def _offset_at(self, source: Source, seconds: float) -> int:
         offset = self._by_time[seconds][source]
         return offset if offset >= 0 else self._ends[source]
+
+
+def _came_after(source: Source, other: Source, progress: Progress) -> bool:
+    """Whether a partition appeared after counting began in another, so that all of it is due."""
+    is_new = source.topic_id != other.topic_id or source.partition >= progress.partitions > 0
+    return source.topic == other.topic and is_new

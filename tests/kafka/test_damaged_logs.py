@@ -32,10 +32,15 @@ def test_records_lost_to_retention_while_down_are_counted_as_missed(cluster, sta
     first.stop()
     cluster.produce(topic, records[1000:])
     cluster.delete_records(topic, before=1700)
+    # A partition that came while the service was down has no snapshot to show its loss.
+    cluster.admin.create_partitions([NewPartitions(topic, 2)])[topic].result()
+    wait_for(lambda: len(cluster.ends(topic)) == 2, "the new partition")
+    cluster.produce(topic, records[:100], partition=1)
+    cluster.delete_records(topic, before=40, partition=1)
 
     second = start_replica(config)
-    assert_both_serve(second, config, records[:1000] + records[1700:])
-    assert second.series("abmonitor_missed_records") == [700, 700]
+    assert_both_serve(second, config, records[:1000] + records[1700:] + records[40:100])
+    assert second.series("abmonitor_missed_records") == [740, 740]
     assert "missed 700 records: offsets 1000 to 1699" in second.log
 
 

@@ -36,9 +36,11 @@ class Cluster:
         for deletion in self.admin.delete_topics(list(names)).values():
             deletion.result()
 
-    def delete_records(self, topic, before):
-        """As retention would, in partition 0."""
-        for deletion in self.admin.delete_records([TopicPartition(topic, 0, before)]).values():
+    def delete_records(self, topic, before, partition=0):
+        """As retention would."""
+        for deletion in self.admin.delete_records(
+            [TopicPartition(topic, partition, before)]
+        ).values():
             deletion.result(60)
 
     def clean_up(self):
