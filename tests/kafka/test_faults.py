@@ -1,0 +1,19 @@
+"""The fault test. ABMONITOR_FAULTS sets how many faults, and ABMONITOR_FAULT_SEED which."""
+
+import os
+
+import pytest
+
+from tests.kafka.faults import FaultRun
+
+FAULTS = int(os.environ.get("ABMONITOR_FAULTS", 0))
+SEED = int(os.environ.get("ABMONITOR_FAULT_SEED", 0))
+
+
+@pytest.mark.parametrize("protocol", ["classic", "consumer"])
+def test_every_record_counts_once(own_broker, own_cluster, start_replica, protocol):
+    run = FaultRun(own_broker, own_cluster, start_replica, protocol, SEED)
+    with run.traffic, run.watcher:
+        run.inflict(FAULTS)
+    run.verify()
+    print(run.summary())
