@@ -3,7 +3,7 @@ PORT ?= 9092
 RUN := .venv
 DEV := .venv-dev
 
-.PHONY: demo test lint broker
+.PHONY: demo test lint bench broker
 
 demo: $(RUN)/installed
 	$(RUN)/bin/abmonitor demo $(ARGS)
@@ -16,6 +16,9 @@ lint: $(DEV)/installed
 	$(DEV)/bin/ruff format --check .
 	$(DEV)/bin/mypy --strict
 	$(DEV)/bin/lint-imports --no-cache
+
+bench: $(DEV)/installed
+	$(DEV)/bin/python -m benchmarks.speed $(ARGS)
 
 broker: $(DEV)/installed
 	$(DEV)/bin/python -m tests.support.broker --port $(PORT)

@@ -1,0 +1,1 @@
+"""Speed and memory, on Apache Kafka. `make bench` runs this package."""

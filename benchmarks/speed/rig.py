@@ -1,0 +1,104 @@
+"""A broker, topics on it, and replicas of the service under observation."""
+
+import itertools
+import os
+import re
+import signal
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from benchmarks.speed import workload
+from tests.support.cluster import Cluster
+from tests.support.replica import Replica
+
+_SAMPLE = re.compile(r"^(abmonitor_(?!effect|significant)\w+)(?:\{.*\})? (\S+)$", re.MULTILINE)
+
+
+class Filled(NamedTuple):
+    name: str
+    partitions: int
+    records: int
+    bytes: int
+    clicks: int
+
+
+class Rig:
+    def __init__(self, address: str, folder: Path, scale: float) -> None:
+        self.address, self.folder, self.scale = address, folder, scale
+        self.cluster = Cluster(address)
+        self._numbers = itertools.count()
+        self._filled: dict[Any, Filled] = {}
+
+    def scaled(self, count: int) -> int:
+        return int(count * self.scale)
+
+    def new_name(self, kind: str) -> str:
+        return f"{kind}{next(self._numbers)}"
+
+    def filled(self, records: int, partitions: int = 4, **shape: int) -> Filled:
+        key = records, partitions, tuple(shape.items())
+        if key not in self._filled:
+            topic = self.cluster.create_topic(self.new_name("events"), partitions)
+            users = records // workload.RECORDS_PER_USER
+            stream = workload.payloads(records, users=users, **shape)
+            written = workload.fill(self.address, topic, partitions, stream)
+            self._filled[key] = Filled(topic, partitions, **written)
+        return self._filled[key]
+
+    def kafka_section(self, topic: str) -> dict[str, Any]:
+        """With the shipped settings, in a new group."""
+        group = self.cluster.name(self.new_name("group"))
+        return {"topics": [topic], "group": group, "client": {"bootstrap.servers": self.address}}
+
+    @contextmanager
+    def replica(self, config: dict[str, Any], command: list[str] | None = None) -> Iterator[Any]:
+        replica = Replica(self.folder, config, command=command)
+        try:
+            yield replica
+        finally:
+            replica.stop(signal.SIGTERM)
+
+
+def scrape(replica: Any) -> dict[str, float]:
+    """Each series' sum over its labels; empty until the replica answers."""
+    if replica.process.poll() is not None:
+        raise RuntimeError(f"the replica exited:\n{replica.log}")
+    totals: dict[str, float] = {}
+    for name, value in _SAMPLE.findall(replica.get("/metrics")[1]):
+        name = name.removeprefix("abmonitor_")
+        totals[name] = totals.get(name, 0) + float(value)
+    return totals
+
+
+def peak_megabytes(pid: int) -> float:
+    status = Path(f"/proc/{pid}/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+
+
+def cpu_seconds(pid: int) -> float:
+    fields = Path(f"/proc/{pid}/stat").read_text().rsplit(")", 1)[1].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+def drain(replica: Any, topic: Filled) -> float:
+    """Scrape each second until the topic is counted, and check the totals. Returns the rate.
+
+    The rate is between the first and last refreshes that fell within the run, so it holds every
+    cost but start-up.
+    """
+    progress: dict[float, float] = {}
+    while (seen := scrape(replica)).get("events", 0) < topic.records:
+        if seen.get("events"):
+            progress[seen["last_refresh_timestamp_seconds"]] = seen["events"]
+        time.sleep(1)
+    measures = [experiment["measures"] for experiment in replica.results()["experiments"]]
+    counted = sum(sum(totals["clicks"].values()) for totals in measures), seen["events"]
+    if counted != (topic.clicks, topic.records):
+        raise RuntimeError(f"counted {counted} clicks and events in {topic}")
+    if len(progress) < 2:
+        return float("nan")
+    first, last = min(progress), max(progress)
+    return (progress[last] - progress[first]) / (last - first)

@@ -1,0 +1,71 @@
+"""Records a second for one consumer process, beside the client's limit and Quix Streams."""
+
+import subprocess
+import sys
+from collections.abc import Callable
+from functools import partial
+from statistics import median
+
+from benchmarks.speed import rivals, workload
+from benchmarks.speed.rig import Filled, Rig, drain
+
+RECORDS = 5_000_000
+_WITHOUT_KERNEL = [
+    sys.executable,
+    "-c",
+    "import sys; sys.modules['monitor.stats._kernel'] = None; "
+    "from monitor.cli import main; sys.exit(main())",
+]
+
+
+def service_rate(
+    rig: Rig,
+    topic: Filled,
+    *,
+    experiments: int = 1,
+    per_user: bool = False,
+    command: list[str] | None = None,
+) -> float:
+    kafka = rig.kafka_section(topic.name)
+    config = workload.config(kafka, experiments=experiments, per_user=per_user)
+    with rig.replica(config, command) as replica:
+        return drain(replica, topic)
+
+
+def run(rig: Rig, rounds: int) -> None:
+    topic = rig.filled(rig.scaled(RECORDS))
+    shared = rig.filled(rig.scaled(RECORDS), experiments=20)
+
+    def printed_rate(*command: object) -> float:
+        return float(subprocess.check_output(list(map(str, command)), cwd=rig.folder))
+
+    loop = [sys.executable, __file__.replace("throughput.py", "consume_loop.py")]
+    where = rig.address, topic.name
+    quix = partial(printed_rate, *rivals.command("quix_job.py"), *where, topic.records)
+    contenders: dict[str, Callable[[], float]] = {
+        "consume() and value()": partial(
+            printed_rate, *loop, *where, topic.partitions, topic.records
+        ),
+        "abmonitor": partial(service_rate, rig, topic),
+        "abmonitor, 20 experiments": partial(service_rate, rig, shared, experiments=20),
+        "abmonitor, per_user": partial(service_rate, rig, topic, per_user=True),
+        "abmonitor, no C kernel": partial(service_rate, rig, topic, command=_WITHOUT_KERNEL),
+        "Quix Streams, decoding": partial(quix, "nothing"),
+        "Quix Streams, same job": partial(quix, "fold"),
+    }
+    rates: dict[str, list[float]] = {name: [] for name in contenders}
+    for _ in range(rounds):
+        for name, measure in contenders.items():
+            rates[name].append(measure())
+
+    print(
+        f"{topic.records:,} records of {topic.bytes / topic.records:.0f} bytes; {rivals.versions()}"
+    )
+    limit, ours, *_, idle_quix, _ = map(median, rates.values())
+    print(
+        f"{'':28}{'median':>9}{'lowest':>9}{'highest':>9}{'/ limit':>9}{'/ ours':>8}{'/ Quix':>8}"
+    )
+    for name, own in rates.items():
+        rate = median(own)
+        spread = f"{rate:9,.0f}{min(own):9,.0f}{max(own):9,.0f}"
+        print(f"{name:28}{spread}{rate / limit:9.2f}{rate / ours:8.2f}{rate / idle_quix:8.2f}")
