@@ -14,6 +14,7 @@ _WITHOUT_KERNEL = [
     sys.executable,
     "-c",
     "import sys; sys.modules['monitor.stats._kernel'] = None; "
+    "sys.modules['monitor.events._scanner'] = None; "
     "from monitor.cli import main; sys.exit(main())",
 ]
 
@@ -49,7 +50,7 @@ def run(rig: Rig, rounds: int) -> None:
         "abmonitor": partial(service_rate, rig, topic),
         "abmonitor, 20 experiments": partial(service_rate, rig, shared, experiments=20),
         "abmonitor, per_user": partial(service_rate, rig, topic, per_user=True),
-        "abmonitor, no C kernel": partial(service_rate, rig, topic, command=_WITHOUT_KERNEL),
+        "abmonitor, without C": partial(service_rate, rig, topic, command=_WITHOUT_KERNEL),
         "Quix Streams, decoding": partial(quix, "nothing"),
         "Quix Streams, same job": partial(quix, "fold"),
     }

@@ -1,6 +1,6 @@
 """Decoded events as columns of raw values. Files and Kafka share every stage after this one."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +9,42 @@ from monitor.events.outcomes import Outcome
 
 Column = Sequence[Any]
 """One value for each event; None where an event has none."""
+
+
+class Repeating(Sequence[Any]):
+    """A column whose values are places in a shorter list, so that each is converted only once."""
+
+    def __init__(self, values: Column, places: Ints) -> None:
+        self._parts = values, places
+
+    @property
+    def values(self) -> Column:
+        return self._parts[0]
+
+    @property
+    def places(self) -> Ints:
+        return self._parts[1]
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(self.values.__getitem__, self.places.tolist())
+
+    def __getitem__(self, at: Any) -> Any:
+        if isinstance(at, slice):
+            return list(Repeating(self.values, self.places[at]))
+        return self.values[self.places.item(at)]
+
+    def count(self, value: Any) -> int:
+        return list(self).count(value)
+
+
+def distinct(column: Column) -> tuple[Column, Ints | slice]:
+    """Values to convert, and the index that spreads the results over the events."""
+    return (
+        (column.values, column.places) if isinstance(column, Repeating) else (column, slice(None))
+    )
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,8 +9,9 @@ from monitor.arrays import Flags, Floats, Hashes, Ints
 from monitor.config import Condition, Measure, TopicEvents
 from monitor.config.events import Where
 from monitor.events import values
-from monitor.events.batch import Batch, Column
+from monitor.events.batch import Batch, Column, distinct
 from monitor.events.paths import Root, is_blank
+from monitor.events.scanning import Scanned
 from monitor.events.values import BLANK, LAST_SECOND, NO_TIME, Vocabulary
 
 Paths = tuple[str, ...]
@@ -40,17 +41,24 @@ class Columns:
         if paths is None:
             return np.full(self.size, BLANK)
         if paths not in self._codes:
-            self._codes[paths] = self._vocabulary.codes(self.raw(paths))
+            labels, places = distinct(self.raw(paths))
+            self._codes[paths] = self._vocabulary.codes(labels)[places]
         return self._codes[paths]
 
     def numbers(self, paths: Paths) -> Floats:
         if paths not in self._numbers:
-            self._numbers[paths] = values.numbers(self.raw(paths))
+            numbers, places = distinct(self.raw(paths))
+            self._numbers[paths] = values.numbers(numbers)[places]
         return self._numbers[paths]
 
     @cached_property
     def users(self) -> tuple[Hashes, Flags]:
-        return values.user_hashes(self.raw(self._reading.fields.user))
+        column = self.raw(self._reading.fields.user)
+        if isinstance(column, Scanned) and (hashed := column.user_hashes()):
+            return hashed
+        ids, places = distinct(column)
+        hashes, is_user = values.user_hashes(ids)
+        return hashes[places], is_user[places]
 
     @cached_property
     def event_names(self) -> Ints:
@@ -62,10 +70,14 @@ class Columns:
     def times(self) -> Ints:
         """Microseconds. An event with no time takes its record's."""
         paths = self._reading.fields.time or ()
-        times = values.microseconds(self.raw(paths))
+        column = self.raw(paths)
+        if isinstance(column, Scanned) and (epochs := column.whole_numbers()) is not None:
+            times = values.epoch_microseconds(epochs.astype(np.float64))
+        else:
+            moments, places = distinct(column)
+            times = values.microseconds(moments)[places]
         unknown = np.flatnonzero(times == NO_TIME)
         if len(unknown) and self._batch.record_times:
-            column = self.raw(paths)
             if column.count(None) < len(unknown):
                 unknown = unknown[self.blank(paths, unknown)]
             milliseconds = self._batch.record_times()[self._batch.records[unknown]]

@@ -1,24 +1,21 @@
 """Record payloads to a batch."""
 
 from collections.abc import Callable, Iterable, Sequence
-from itertools import chain
-from operator import attrgetter
+from dataclasses import replace
+from itertools import chain, repeat
 from typing import Any
 
-import msgspec
 import numpy as np
 
 from monitor.config.paths import top_level_keys
-from monitor.events.batch import Batch
+from monitor.events.batch import Batch, Column, Repeating
 from monitor.events.json_text import (
-    JSON_ERRORS,
-    MAX_DEPTH,
     MAX_RECORD_BYTES,
-    is_too_deep,
     parse_json,
 )
 from monitor.events.outcomes import Outcome, UnusableRecordError
 from monitor.events.paths import unwrapped
+from monitor.events.scanning import HAS_SCANNER, scan
 
 MAX_EVENTS_PER_RECORD = 65_536
 MAX_INHERITED_BYTES = 64 << 20
@@ -44,42 +41,34 @@ def parse_json_payload(payload: bytes) -> Any:
 class PayloadDecoder:
     def __init__(self, paths: Iterable[str], each: str | None) -> None:
         self._each = each
-        self._keys = list(dict.fromkeys(chain.from_iterable(map(top_level_keys, paths))))
-        self._attributes = [f"f{index}" for index in range(len(self._keys))]
-        self._event = msgspec.defstruct("Event", self._fields(), gc=False)
-        self._decode_plain_json: Callable[[Any], Any] | None = None
-        if (
-            each is None
-            and WHOLE_EVENT not in self._keys
-            and all(map(_needs_no_escape, self._keys))
-        ):
-            names = dict(zip(self._attributes, self._keys, strict=True))
-            named = msgspec.defstruct("Event", self._fields(), rename=names, gc=False)
-            self._decode_plain_json = msgspec.json.Decoder(named).decode
+        self._keys = tuple(dict.fromkeys(chain.from_iterable(map(top_level_keys, paths))))
+        self._can_scan = HAS_SCANNER and each is None and WHOLE_EVENT not in self._keys
 
     def decode(self, payloads: Sequence[bytes | None], parse: Parser | None = None) -> Batch:
         """`parse` reads formats other than JSON."""
-        if parse is None and self._decode_plain_json is not None:
-            events, irregular = _decode_ordinary(payloads, self._decode_plain_json)
-        else:
-            events, irregular = [None] * len(payloads), list(range(len(payloads)))
-        records = np.arange(len(payloads))
-        failures: list[tuple[int, Outcome]] = []
-        if irregular:
-            groups: list[Sequence[Any]] = [(event,) for event in events]
-            for index in irregular:
-                groups[index], problems = self._events_of(payloads[index], index, parse)
-                failures += ((index, problem) for problem in problems)
-            events = list(chain.from_iterable(groups))
-            records = records.repeat(list(map(len, groups)))
-        columns = {
-            key: list(map(attrgetter(attribute), events))
-            for key, attribute in zip(self._keys, self._attributes, strict=True)
-        }
-        return Batch(columns, records, len(payloads), failures)
+        count = len(payloads)
+        if parse or not self._can_scan:
+            return self._parsed(payloads, range(count), parse)
+        scanned = scan(payloads, self._keys)
+        if len(scanned) == count:
+            return scanned
+        others = np.delete(np.arange(count), scanned.records).tolist()
+        return _together(scanned, self._parsed(payloads, others, None))
 
-    def _fields(self) -> list[tuple[str, Any, None]]:
-        return [(attribute, Any, None) for attribute in self._attributes]
+    def _parsed(
+        self, payloads: Sequence[bytes | None], indices: Iterable[int], parse: Parser | None
+    ) -> Batch:
+        events: list[dict[Any, Any]] = []
+        records, failures = [], []
+        for index in indices:
+            objects, problems = self._events_of(payloads[index], index, parse)
+            events += objects
+            records += [index] * len(objects)
+            failures += [(index, problem) for problem in problems]
+        columns: dict[str, Column] = {k: list(map(dict.get, events, repeat(k))) for k in self._keys}
+        if WHOLE_EVENT in columns:
+            columns[WHOLE_EVENT] = events
+        return Batch(columns, np.array(records, np.int64), len(payloads), failures)
 
     def _events_of(
         self, payload: bytes | None, index: int, parse: Parser | None
@@ -95,10 +84,19 @@ class PayloadDecoder:
         if not items:
             return [], [Outcome.NO_EVENTS]
         objects = [item for item in items if isinstance(item, dict)]
-        if WHOLE_EVENT in self._keys:
-            objects = [item | {WHOLE_EVENT: item} for item in objects]
-        events = [self._event(*map(item.get, self._keys)) for item in objects]
-        return events, [Outcome.NOT_AN_OBJECT] * (len(items) - len(events))
+        return objects, [Outcome.NOT_AN_OBJECT] * (len(items) - len(objects))
+
+
+def _together(scanned: Batch, parsed: Batch) -> Batch:
+    if not len(parsed):
+        return replace(scanned, failures=parsed.failures)
+    records = np.append(scanned.records, parsed.records)
+    order, absent = records.argsort(kind="stable"), [None] * len(scanned)
+    columns = {
+        key: Repeating([*scanned.columns.get(key, absent), *column], order)
+        for key, column in parsed.columns.items()
+    }
+    return replace(parsed, columns=columns, records=records[order])
 
 
 def events_in(record: Any, each: str | None) -> list[Any]:
@@ -135,40 +133,3 @@ def events_in(record: Any, each: str | None) -> list[Any]:
 def _check_count(events: int) -> None:
     if events > MAX_EVENTS_PER_RECORD:
         raise UnusableRecordError(Outcome.TOO_LARGE)
-
-
-def _decode_ordinary(
-    payloads: Sequence[Any], decode: Callable[[Any], Any]
-) -> tuple[list[Any], list[int]]:
-    """Decode the records that are one JSON object within the limits, and list the others."""
-    filled = list(filter(None, payloads))
-    if max(map(len, filled), default=0) > 2 * MAX_DEPTH:
-        payloads = [
-            None if not p or len(p) > MAX_RECORD_BYTES or is_too_deep(p) else p for p in payloads
-        ]
-    # The decoder skips the fields that it does not need, so it would not notice in those.
-    if not _is_utf8(b"\n".join(filled)):
-        payloads = [p if p and _is_utf8(p) else None for p in payloads]
-    events: list[Any] = []
-    irregular = []
-    remaining = iter(payloads)
-    while True:
-        try:
-            # `extend` keeps what it had appended when the decoder raises.
-            events.extend(map(decode, remaining))
-        except (*JSON_ERRORS, TypeError):
-            irregular.append(len(events))
-            events.append(None)
-        else:
-            return events, irregular
-
-
-def _is_utf8(text: bytes) -> bool:
-    try:
-        return text.isascii() or bool(text.decode())
-    except UnicodeError:
-        return False
-
-
-def _needs_no_escape(key: str) -> bool:
-    return key.isprintable() and not set(key) & set('"\\')

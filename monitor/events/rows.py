@@ -27,7 +27,11 @@ class Rows(NamedTuple):
         return len(self.users)
 
     def take(self, chosen: NDArray[Any] | slice) -> "Rows":
-        return Rows._make(column[chosen] for column in self)
+        if isinstance(chosen, slice):
+            return Rows._make(column[chosen] for column in self)
+        # Several times faster than indexing, for two dimensions.
+        rows = chosen.nonzero()[0] if chosen.dtype == np.bool_ else chosen
+        return Rows._make(column.take(rows, axis=0) for column in self)
 
 
 def no_rows(measures: int) -> Rows:

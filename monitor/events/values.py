@@ -156,6 +156,10 @@ def microseconds(column: Column) -> Ints:
         epochs = np.fromiter(column, np.float64, len(column))
     except _NOT_CONVERTIBLE:
         epochs = _calendar_seconds(column)
+    return epoch_microseconds(epochs)
+
+
+def epoch_microseconds(epochs: Floats) -> Ints:
     epochs[~((epochs >= 0) & (epochs < _LAST_EPOCH))] = nan
     scaled = epochs * _MICROSECONDS_PER_UNIT[_EPOCH_UNIT_STARTS.searchsorted(epochs, "right")]
     return np.where(np.isnan(scaled), NO_TIME, scaled.round()).astype(np.int64)

@@ -6,12 +6,11 @@ from decimal import Decimal
 from typing import Any
 from unicodedata import normalize
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from monitor.errors import InputError
-from monitor.events.batch import Column
+from monitor.events.batch import Column, Repeating
 from monitor.events.files.arrow import python_values
 from monitor.events.files.decimals import DecimalMark
 from monitor.events.files.needs import Needs
@@ -115,9 +114,8 @@ def _cast(text: pa.Array, kind: pa.DataType) -> pa.Array | None:
 def _mapped(text: pa.Array, convert: Callable[[str], Any]) -> Column:
     """Converts each distinct text once."""
     encoded = text.dictionary_encode()
-    values = np.array(list(map(convert, encoded.dictionary.to_pylist())), object)
-    column: Column = values[encoded.indices.to_numpy()].tolist()
-    return column
+    values = list(map(convert, encoded.dictionary.to_pylist()))
+    return Repeating(values, encoded.indices.cast(pa.int64()).to_numpy())
 
 
 def _ids(text: pa.Array, lines: Sequence[int]) -> pa.Array:
