@@ -1,6 +1,7 @@
 """`abmonitor run`."""
 
 import argparse
+import gc
 import logging
 
 from monitor.cli.logs import add_log_options, start_logging
@@ -28,6 +29,7 @@ def run(arguments: argparse.Namespace) -> int:
         service = Service(config, post=board.post, beat=board.beat)
         with serving(config.http.host, config.http.port, board) as port:
             log.info("Serving on http://%s:%d/", config.http.host, port)
+            _calm_the_collector()
             service.run(stop)
     except MonitorError as error:
         if arguments.log_format != "json":
@@ -35,3 +37,9 @@ def run(arguments: argparse.Namespace) -> int:
         log.critical("%s", error)
         return error.exit_status
     return 0
+
+
+def _calm_the_collector() -> None:
+    """By default it would scan each batch's messages many times, for a sixth of the run time."""
+    gc.freeze()
+    gc.set_threshold(50_000, 10, 10)

@@ -26,10 +26,11 @@ _GROUP_PROPERTIES = ("group.", "session.", "heartbeat.", "partition.assignment."
 _READER_DEFAULTS = {
     "topic.metadata.refresh.interval.ms": 5000,  # how soon a new partition can be read
     "fetch.wait.max.ms": 100,
-    "fetch.queue.backoff.ms": 10,  # the default of a second starves a fast reader
+    "fetch.queue.backoff.ms": 2,  # the default of a second starves a fast reader
     "fetch.error.backoff.ms": 100,
-    "fetch.max.bytes": 4 << 20,
-    "queued.max.messages.kbytes": 16 << 10,
+    # A short queue saves memory, and its records are still in the processor's cache when read.
+    "queued.min.messages": 20_000,
+    "queued.max.messages.kbytes": 8 << 10,
 }
 _CONSUMER_RULES = {
     "enable.auto.commit": False,
@@ -81,7 +82,10 @@ class Clients:
             "enable.partition.eof": True,
             "auto.offset.reset": if_out_of_range,
         }
-        return self._open(Consumer, _READER_DEFAULTS, _CONSUMER_RULES | rules)
+        defaults = _READER_DEFAULTS | {
+            "fetch.max.bytes": max(1 << 20, max_record_bytes(self.kafka))
+        }
+        return self._open(Consumer, defaults, _CONSUMER_RULES | rules)
 
     def member(self) -> Consumer:
         defaults: Properties = {"topic.metadata.refresh.interval.ms": 5000}

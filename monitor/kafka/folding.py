@@ -58,7 +58,7 @@ class Folder:
                 if progress.next_offset < cursor.start:
                     misplaced.add(source)
                 elif progress.next_offset < cursor.position:
-                    if (rows := by_topic[source.topic].get(source.partition)) is not None:
+                    for rows in by_topic[source.topic].get(source.partition, ()):
                         # Users above the merged ceiling can never matter, so none are stored.
                         ceiling = self._ceilings.get(
                             (keys.name, source.topic), tally.sample.ceiling

@@ -1,7 +1,8 @@
 """Reading the input topics in batches."""
 
 import logging
-from collections.abc import Iterator, Mapping
+import struct
+from collections.abc import Callable, Iterator, Mapping
 from itertools import compress, filterfalse
 from typing import NamedTuple
 
@@ -100,10 +101,8 @@ class InputReader:
 
 
 def _chunk(topic: str, messages: list[Message]) -> Chunk:
-    return Chunk(
-        topic,
-        messages,
-        list(map(Message.value, messages)),
-        np.fromiter(map(Message.partition, messages), np.int64, len(messages)),
-        np.fromiter(map(Message.offset, messages), np.int64, len(messages)),
-    )
+    def integers(field: Callable[[Message], int | None]) -> Ints:
+        return np.frombuffer(struct.pack(f"{len(messages)}q", *map(field, messages)), np.int64)
+
+    payloads = list(map(Message.value, messages))
+    return Chunk(topic, messages, payloads, integers(Message.partition), integers(Message.offset))

@@ -1,6 +1,8 @@
 """Rows that have been read and not yet counted."""
 
 from collections import defaultdict
+from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,6 +13,8 @@ from monitor.kafka.cluster import Source
 # While they wait here, rows' `records` are addresses: partition << _OFFSET_BITS | offset.
 _OFFSET_BITS = 47
 _OFFSET_MASK = (1 << _OFFSET_BITS) - 1
+_BLOCK_ROWS = 8000
+_FEW_RUNS = 3
 
 
 def addresses(partitions: Ints, offsets: Ints) -> Ints:
@@ -33,20 +37,36 @@ class PendingRows:
                 parts[:] = [rows.take(rows.records >> _OFFSET_BITS != source.partition)]
                 self.size -= rows.size - parts[0].size
 
-    def take(self, experiment: str, topic: str) -> dict[int, Rows]:
-        """By partition, in the log's order, with offsets as their `records`."""
-        parts = self._parts.pop((experiment, topic), None)
-        if not parts or not (rows := joined(parts)).size:
-            return {}
-        self.size -= rows.size
-        rows = rows.take(rows.records.argsort(kind="stable"))
-        partitions = rows.records >> _OFFSET_BITS
-        rows = rows._replace(records=rows.records & _OFFSET_MASK)
-        starts = [0, *(np.flatnonzero(partitions[1:] != partitions[:-1]) + 1).tolist()]
-        return {
-            partitions.item(start): rows.take(slice(start, end))
-            for start, end in zip(starts, [*starts[1:], rows.size], strict=True)
-        }
+    def take(self, experiment: str, topic: str) -> dict[int, list[Rows]]:
+        """By partition, pieces in the log's order, with offsets as their `records`."""
+        pieces = defaultdict(list)
+        for rows in _in_blocks(self._parts.pop((experiment, topic), [])):
+            self.size -= rows.size
+            starts = _partition_starts(rows)
+            if len(starts) > _FEW_RUNS:
+                rows = rows.take(rows.records.argsort(kind="stable"))
+                starts = _partition_starts(rows)
+            at_offsets = rows._replace(records=rows.records & _OFFSET_MASK)
+            for start, end in pairwise([*starts, rows.size]):
+                partition = rows.records.item(start) >> _OFFSET_BITS
+                pieces[partition].append(at_offsets.take(slice(start, end)))
+        return pieces
+
+
+def _in_blocks(parts: list[Rows]) -> Iterator[Rows]:
+    """Small parts joined, to spread the cost of a fold. Copying large ones would gain nothing."""
+    first = size = 0
+    for last, rows in enumerate(parts, 1):
+        size += rows.size
+        if size >= _BLOCK_ROWS or (size and last == len(parts)):
+            yield joined(parts[first:last])
+            first, size = last, 0
+
+
+def _partition_starts(rows: Rows) -> list[int]:
+    partitions = rows.records >> _OFFSET_BITS
+    starts: list[int] = (np.flatnonzero(partitions[1:] != partitions[:-1]) + 1).tolist()
+    return [0, *starts]
 
 
 def from_record(rows: Rows, first: int) -> Rows:

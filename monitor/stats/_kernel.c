@@ -20,6 +20,8 @@
 #define WORDS 16
 #define BLOCK (4 * WORDS) /* replicates at a time */
 
+static const uint16_t POISSON_CUTS[8] = {24109, 48219, 60273, 64292, 65296, 65497, 65531, 65535};
+
 /* Weights of the replicates from `first`, a multiple of BLOCK. */
 static inline void poisson_weights(uint64_t seed, Py_ssize_t first, int32_t *restrict weights) {
     union {
@@ -33,10 +35,11 @@ static inline void poisson_weights(uint64_t seed, Py_ssize_t first, int32_t *res
         word = (word ^ word >> 27) * 0x94D049BB133111EBu;
         block.words[i] = word ^ word >> 31;
     }
+    /* Signed 16-bit arithmetic throughout, which is what vector units compare. */
     for (int i = 0; i < BLOCK; i++) {
-        uint16_t u = block.uniforms[i];
-        weights[i] = (uint16_t)((u >= 24109) + (u >= 48219) + (u >= 60273) + (u >= 64292) +
-                                (u >= 65296) + (u >= 65497) + (u >= 65531) + (u >= 65535));
+        int16_t u = (int16_t)(block.uniforms[i] ^ 0x8000), weight = 0;
+        for (int cut = 0; cut < 8; cut++) weight += u >= (int16_t)(POISSON_CUTS[cut] ^ 0x8000);
+        weights[i] = weight;
     }
 }
 

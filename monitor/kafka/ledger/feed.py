@@ -34,9 +34,10 @@ class Feed:
         self._last_row_at = time.monotonic()
         self._sent_ahead = np.empty(0, np.int64)
 
-    def take(self, rows: Rows | None, next_offset: int) -> None:
+    def take(self, pieces: Sequence[Rows], next_offset: int) -> None:
         """Accept the rows read up to `next_offset`, with offsets as their `records`."""
-        if rows is not None:
+        if pieces:
+            rows = joined(pieces)
             ordinals = np.arange(rows.size) - _run_starts(rows.records)
             rows = from_record(
                 rows._replace(records=rows.records << ORDINAL_BITS | ordinals), self.position

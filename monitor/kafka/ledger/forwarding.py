@@ -95,7 +95,7 @@ class Forwarder:
             by_topic = {t: self.pending.take(keys.name, t) for t in self._layout.kafka.topics}
             for source, feed in feeds.items():
                 position = cursors[source].position
-                feed.take(by_topic[source.topic].get(source.partition), position)
+                feed.take(by_topic[source.topic].get(source.partition, ()), position)
                 if position >= self._ends.earlier.get(source, position + 1):
                     feed.note_caught_up(self._layout.kafka.idle_seconds)
             self._send(keys, list(filter(None, self._release(keys))))

@@ -42,7 +42,7 @@ def feed_from(offset, *, opens):
 
 
 def parcels(feed, rows):
-    feed.take(rows, int(rows.records[-1]) + 1)
+    feed.take([rows], int(rows.records[-1]) + 1)
     return [value for value, _ in encode_parcels(b"k", [feed.release(feed.held.size)])]
 
 
