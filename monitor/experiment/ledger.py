@@ -13,11 +13,10 @@ from monitor.arrays import Flags, Floats, Hashes, Ints
 from monitor.config import Definition
 from monitor.events.rows import NO_VARIANT, Rows, joined
 from monitor.experiment.report import Attribution
-from monitor.experiment.tally import Tally, empty_tally, newest_credible_time
+from monitor.experiment.tally import Tally, empty_tally, newest_credible_time, seeded
 from monitor.experiment.user_table import MIXED, NEVER, NO_ROW, UNASSIGNED, UserTable
 from monitor.experiment.waiting import WaitingRoom
 from monitor.stats.accumulator import fold
-from monitor.stats.weights import user_seeds
 
 
 class Ledger:
@@ -32,7 +31,7 @@ class Ledger:
 
     def add(self, rows: Rows, now: float) -> Rows | None:
         """Count rows. With an exposure event, returns those that had to start waiting."""
-        rows = rows._replace(users=user_seeds(rows.users, self._definition.salt))
+        rows = seeded(rows, self._definition.salt)
         newest = max(self.tally.newest_time, newest_credible_time(rows.times, now))
         self.tally = replace(self.tally, events=self.tally.events + rows.size, newest_time=newest)
         if self._definition.settings.exposure is None:

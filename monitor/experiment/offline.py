@@ -10,7 +10,7 @@ from monitor.events.rows import Rows
 from monitor.experiment.inference import report_experiment
 from monitor.experiment.ledger import Ledger
 from monitor.experiment.report import RecordCounts, Report
-from monitor.experiment.tally import Tally, empty_tally, with_rows
+from monitor.experiment.tally import Tally, empty_tally, seeded, with_rows
 
 
 class OfflineRun:
@@ -44,10 +44,8 @@ class OfflineRun:
             # Files come in any order, so their event times never make anything late.
             self._ledgers[experiment].advance(watermark=0)
         else:
-            salt = self.definitions[experiment].salt
-            self._tallies[experiment] = with_rows(
-                self._tallies[experiment], rows, salt, time.time()
-            )
+            rows = seeded(rows, self.definitions[experiment].salt)
+            self._tallies[experiment] = with_rows(self._tallies[experiment], rows, time.time())
 
     def tally(self, experiment: str) -> Tally:
         ledger = self._ledgers.get(experiment)

@@ -6,6 +6,7 @@ None stands for an undefined number. Times are seconds since the epoch.
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import NamedTuple
 
 
 class Reason(StrEnum):
@@ -30,13 +31,12 @@ _EXPLANATIONS = {
     Reason.SAMPLE_RATIO_MISMATCH: "the split of users contradicts the planned shares",
     Reason.EMPTY_ARM: "an arm has no users yet",
     Reason.ZERO_DENOMINATOR: "an arm's denominator is zero",
-    Reason.TOO_LITTLE_DATA: "too few users have contributed so far",
+    Reason.TOO_LITTLE_DATA: "too few users have contributed so far, or a few dominate",
     Reason.NO_VARIANCE: "the metric does not vary between users",
 }
 
 
-@dataclass(frozen=True, slots=True)
-class Interval:
+class Interval(NamedTuple):
     scale: str
     """absolute or relative."""
     method: str

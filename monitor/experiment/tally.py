@@ -43,10 +43,14 @@ def empty_tally(definition: Definition) -> Tally:
     )
 
 
-def with_rows(tally: Tally, rows: Rows, salt: int, now: float) -> Tally:
-    """The constant-memory path: fold events straight into the sums."""
-    seeds = user_seeds(rows.users, salt)
-    sums = tally.sums.copy()
+def seeded(rows: Rows, salt: int) -> Rows:
+    """The rows with their users' seeds in one experiment in place of their hashes."""
+    return rows._replace(users=user_seeds(rows.users, salt))
+
+
+def with_rows(tally: Tally, rows: Rows, now: float) -> Tally:
+    """The constant-memory path: fold `seeded` rows straight into the sums."""
+    sums, seeds = tally.sums.copy(), rows.users
     fold(sums, seeds, rows.variants, rows.values)
     return Tally(
         sums=sums,

@@ -40,10 +40,8 @@ def pack(key: bytes, header: msgspec.Struct, arrays: Iterable[NDArray[Any]]) -> 
     text += b" " * (-(_PREFIX.size + len(text)) % 8)
     parts: list[Any] = [_PREFIX.pack(_MAGIC, FORMAT_VERSION, len(text)), text]
     for array in arrays:
-        parts += (
-            np.ascontiguousarray(array, array.dtype.newbyteorder("<")),
-            bytes(-array.nbytes % 8),
-        )
+        little_endian = array.dtype if np.little_endian else array.dtype.newbyteorder("<")
+        parts += np.ascontiguousarray(array, little_endian), bytes(-array.nbytes % 8)
     body = b"".join(parts)
     return body + _CHECKSUM.pack(xxh3_64_intdigest(body, xxh3_64_intdigest(key)))
 

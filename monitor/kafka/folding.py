@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from msgspec import structs
 
-from monitor.experiment.tally import empty_tally, with_rows
+from monitor.experiment.tally import Tally, empty_tally, with_rows
 from monitor.kafka.cluster import Source
 from monitor.kafka.pending import PendingRows, from_record
 from monitor.kafka.resuming import Cursor, LogExtents
@@ -48,8 +48,7 @@ class Folder:
         """Count the pending rows. Returns the partitions that must be opened again."""
         now, topics, misplaced = time.time(), {source.topic for source in cursors}, set()
         for keys in self.experiments:
-            by_topic = {topic: self.pending.take(keys.name, topic) for topic in topics}
-            salt = keys.definition.salt
+            by_topic = {t: self.pending.take(keys.name, t, keys.definition.salt) for t in topics}
             for source, cursor in cursors.items():
                 key = keys.of(source)
                 # This may be a newer snapshot from another replica, which holds some of the rows.
@@ -59,15 +58,18 @@ class Folder:
                     misplaced.add(source)
                 elif progress.next_offset < cursor.position:
                     for rows in by_topic[source.topic].get(source.partition, ()):
-                        # Users above the merged ceiling can never matter, so none are stored.
-                        ceiling = self._ceilings.get(
-                            (keys.name, source.topic), tally.sample.ceiling
-                        )
-                        tally = replace(tally, sample=tally.sample.below(ceiling))
-                        tally = with_rows(tally, from_record(rows, progress.next_offset), salt, now)
+                        tally = with_rows(tally, from_record(rows, progress.next_offset), now)
+                    tally = _trimmed(tally, self._ceilings.get((keys.name, source.topic)))
                     progress = structs.replace(progress, next_offset=cursor.position)
                     self._store.keep(key, Snapshot(tally, progress))
         return misplaced
 
     def keys_of(self, sources: Sequence[Source]) -> Iterator[StateKey]:
         return (keys.of(source) for keys in self.experiments for source in sources)
+
+
+def _trimmed(tally: Tally, ceiling: int | None) -> Tally:
+    """Users above the merged ceiling can never matter. They go once they are a fair part."""
+    if ceiling is None or ceiling > 0.8 * tally.sample.ceiling:
+        return tally
+    return replace(tally, sample=tally.sample.below(ceiling))

@@ -8,6 +8,7 @@ import numpy as np
 
 from monitor.arrays import Ints
 from monitor.events.rows import Rows, joined
+from monitor.experiment.tally import seeded
 from monitor.kafka.cluster import Source
 
 # While they wait here, rows' `records` are addresses: partition << _OFFSET_BITS | offset.
@@ -37,11 +38,15 @@ class PendingRows:
                 parts[:] = [rows.take(rows.records >> _OFFSET_BITS != source.partition)]
                 self.size -= rows.size - parts[0].size
 
-    def take(self, experiment: str, topic: str) -> dict[int, list[Rows]]:
-        """By partition, pieces in the log's order, with offsets as their `records`."""
+    def take(self, experiment: str, topic: str, salt: int | None = None) -> dict[int, list[Rows]]:
+        """By partition, pieces in the log's order, with offsets as their `records`.
+
+        With a `salt` they come `seeded`, which costs less here than for each small piece.
+        """
         pieces = defaultdict(list)
         for rows in _in_blocks(self._parts.pop((experiment, topic), [])):
             self.size -= rows.size
+            rows = rows if salt is None else seeded(rows, salt)
             starts = _partition_starts(rows)
             if len(starts) > _FEW_RUNS:
                 rows = rows.take(rows.records.argsort(kind="stable"))

@@ -3,13 +3,12 @@
 import logging
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from operator import is_
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from monitor.experiment.inference import report_experiment
-from monitor.experiment.report import Coverage, ExperimentReport
+from monitor.experiment.report import Attribution, Coverage, ExperimentReport
 from monitor.experiment.tally import Tally, empty_tally, merged
 from monitor.kafka.cluster import Source, Topic
 from monitor.kafka.coverage import LogEnds, coverage_of
@@ -22,7 +21,8 @@ log = logging.getLogger(__name__)
 
 
 class _Worked(NamedTuple):
-    tallies: list[Tally]
+    contents: list[tuple[int, Attribution]]
+    """Of each tally: enough to tell a change, without keeping its sums in memory."""
     coverage: Coverage
     report: ExperimentReport
 
@@ -44,16 +44,17 @@ class Results:
         names = keys.definition.config.require_kafka().topics
         coverage = coverage_of(progress, names, topics, self._ends)
 
-        tallies, last = [s.tally for s in snapshots.values()], self._last.get(keys.name)
+        contents = [(s.tally.events, s.tally.attribution) for s in snapshots.values()]
+        last = self._last.get(keys.name)
         if coverage.recreated_topics > (last.coverage.recreated_topics if last else 0):
             log.warning(
                 "Experiment %s: an input topic was deleted and re-created. What had been counted "
                 "is kept, and the new topic is counted from its beginning",
                 keys.name,
             )
-        if not last or last.coverage != coverage or not _are_same(last.tallies, tallies):
+        if not last or (last.contents, last.coverage) != (contents, coverage):
             report = report_experiment(keys.definition, self._total(keys, snapshots), coverage)
-            last = self._last[keys.name] = _Worked(tallies, coverage, report)
+            last = self._last[keys.name] = _Worked(contents, coverage, report)
         return last.report
 
     def _total(self, keys: Keys, snapshots: Mapping[Source, Snapshot]) -> Tally:
@@ -87,7 +88,3 @@ def least_progress(inflows: Sequence[Inflow]) -> Progress:
 def ledger_progress(snapshots: Iterable[Snapshot], parts: int) -> dict[Source, Progress]:
     inflows = inflows_by_source(snapshots).items()
     return {source: least_progress(own) for source, own in inflows if len(own) == parts}
-
-
-def _are_same(first: Sequence[Tally], second: Sequence[Tally]) -> bool:
-    return len(first) == len(second) and all(map(is_, first, second))

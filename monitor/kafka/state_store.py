@@ -8,7 +8,7 @@ from functools import partial
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
 from monitor.errors import StateError
-from monitor.kafka.clients import Clients, KafkaUnavailableError, describe
+from monitor.kafka.clients import Clients, KafkaUnavailableError
 from monitor.kafka.cluster import Cluster, Topic
 from monitor.kafka.envelope import NewerFormatError, UnreadableError
 from monitor.kafka.log_reader import LogReader, log_ends
@@ -29,6 +29,7 @@ Rank = tuple[int, int]
 _UNSEEN: Rank = (-1, -1)
 _FOLLOW_SECONDS = 0.2
 _CATCH_UP_SECONDS = 2
+_MAX_BYTES_IN_FLIGHT = 16 << 20
 
 
 class StateStore:
@@ -47,7 +48,8 @@ class StateStore:
         self._snapshots: dict[str, dict[StateKey, Snapshot]] = {k.name: {} for k in experiments}
         self._in_log: dict[StateKey, Rank] = {}
         self._sent: dict[StateKey, Rank] = {}
-        self._in_flight: set[StateKey] = set()
+        self._outbox: dict[StateKey, None] = {}
+        self._in_flight: dict[StateKey, int] = {}
         self._unreadable: dict[bytes | None, str] = {}
         self._target: dict[int, int] | None = None
         self._log = ThrottledLog(log)
@@ -111,24 +113,33 @@ class StateStore:
         stored = max(self._in_log.get(key, _UNSEEN), self._sent.get(key, _UNSEEN))
         return snapshot is not None and snapshot.position.rank > stored
 
+    @property
+    def is_publishing(self) -> bool:
+        return bool(self._outbox or self._in_flight)
+
     def publish(self, keys: Iterable[StateKey]) -> None:
-        for key in keys:
-            if key in self._in_flight or not self.is_stale_in_log(key):
-                continue
-            snapshot = self._snapshots[key.experiment][key]
-            value = encode_snapshot(key, snapshot)
-            on_delivery = partial(self._on_delivery, key, len(value))
-            try:
-                self._producer.produce(
-                    self.reader.topic, value, key.encode(), on_delivery=on_delivery
-                )
-            except (KafkaException, BufferError) as error:
-                self.note_failure(
-                    describe(error) if isinstance(error, KafkaException) else "queue full"
-                )
-            else:
-                self._in_flight.add(key)
-                self._sent[key] = snapshot.position.rank
+        """Have `send_some` write these snapshots, if the log lacks them."""
+        self._outbox.update(dict.fromkeys(keys))
+
+    def send_some(self) -> None:
+        """A few megabytes at a time, so that thousands of snapshots are not all copied at once."""
+        room = _MAX_BYTES_IN_FLIGHT - sum(self._in_flight.values())
+        for key in list(self._outbox):
+            if room <= 0:
+                break
+            if key not in self._in_flight:  # or the two might land in the wrong order
+                del self._outbox[key]
+                room -= self._send(key) if self.is_stale_in_log(key) else 0
+
+    def _send(self, key: StateKey) -> int:
+        snapshot = self._snapshots[key.experiment][key]
+        value, on_delivery = encode_snapshot(key, snapshot), partial(self._on_delivery, key)
+        self._in_flight[key], self._sent[key] = len(value), snapshot.position.rank
+        try:
+            self._producer.produce(self.reader.topic, value, key.encode(), on_delivery=on_delivery)
+        except KafkaException as error:
+            on_delivery(error.args[0])
+        return len(value)
 
     def note_written(self, key: StateKey, snapshot: Snapshot, size: int) -> None:
         """For a snapshot that was written in a transaction."""
@@ -137,18 +148,15 @@ class StateStore:
         self.written += 1
         self.bytes_written += size
 
-    def note_failure(self, cause: str) -> None:
-        self.failed += 1
-        self._log.warning("write", "Cannot write a snapshot; will try again: %s", cause)
-
-    def _on_delivery(self, key: StateKey, size: int, error: KafkaError | None, _: Message) -> None:
-        self._in_flight.discard(key)
+    def _on_delivery(self, key: StateKey, error: KafkaError | None, *_: Message) -> None:
+        size = self._in_flight.pop(key)
         if error is None:
             self.written += 1
             self.bytes_written += size
         else:
             self._sent.pop(key, None)
-            self.note_failure(error.str())
+            self.failed += 1
+            self._log.warning("write", "Cannot write a snapshot; will try again: %s", error.str())
 
     def _read(self, record: Message) -> None:
         value = record.value()

@@ -21,7 +21,7 @@ from monitor.kafka.state_store import StateStore
 
 _READ_SECONDS = 0.05
 _FORWARD_SECONDS = 0.25
-_LAST_WRITE_SECONDS = 3
+_LAST_WRITE_SECONDS = 5
 
 
 class Worker:
@@ -79,6 +79,8 @@ class Worker:
         # A snapshot is right whoever writes it, so the new owner gets what was counted here.
         self.store.publish(self._folder.keys_of(lost := self._unowned()))
         self._close(lost)
+        # After `follow`, so that an unreadable snapshot is seen before anything is written over it.
+        self.store.send_some()
 
     def open_partitions(self) -> None:
         shared = [*self._kafka.topics, *([self._kafka.repartition_topic] if self.keeper else [])]
@@ -118,7 +120,7 @@ class Worker:
         """Count all that has been read, and store it."""
         self._settle(self._sinks)
         self.measure_logs()
-        self.poll()  # an unreadable snapshot must be seen before anything is written over it
+        self.store.follow()
         self.store.publish(self._folder.keys_of(list(self.intake.cursors)))
         self.store.publish(self._retired_keys())
         self.membership.commit({slot_of(s): c.position for s, c in self.intake.cursors.items()})
@@ -126,9 +128,13 @@ class Worker:
             self.keeper.checkpoint(self.ends.now)
 
     def finish(self) -> None:
-        self._producer.flush(_LAST_WRITE_SECONDS)  # a key is not sent while it is in flight
-        self.checkpoint()
-        self._producer.flush(_LAST_WRITE_SECONDS)
+        try:
+            self.checkpoint()
+        finally:
+            deadline = time.monotonic() + _LAST_WRITE_SECONDS
+            while self.store.is_publishing and time.monotonic() < deadline:
+                self.store.send_some()
+                self._producer.flush(_READ_SECONDS)
 
     def _settle(self, sinks: Iterable[Sink]) -> None:
         """Rows count only once their topic is known to be the same and their rejects are stored."""

@@ -10,6 +10,7 @@ from monitor.arrays import Hashes, Ints
 
 SAMPLE_SIZE = 4096
 _NO_CEILING = 2**64 - 1
+_BITS = (1 << np.arange(32)).astype(np.uint32)
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,11 +30,11 @@ class UserSample:
         return _NO_CEILING / self.ceiling
 
     def including(self, seeds: Hashes, variants: Ints) -> "UserSample":
-        rows = np.flatnonzero(seeds < np.uint64(self.ceiling))
+        rows = (seeds < np.uint64(self.ceiling)).nonzero()[0]
         if not len(rows):
             return self
-        bits = (1 << variants[rows]).astype(np.uint32)
-        return _smallest([self.seeds, seeds[rows]], [self.variant_bits, bits], self.ceiling)
+        bits = np.concatenate((self.variant_bits, _BITS[variants[rows]]))
+        return _smallest(np.concatenate((self.seeds, seeds[rows])), bits, self.ceiling)
 
     def below(self, ceiling: int) -> "UserSample":
         """Without the entries that a merge under this ceiling would drop anyway."""
@@ -54,20 +55,17 @@ def merge_samples(samples: Sequence[UserSample]) -> UserSample:
     if len(samples) < 2:
         return samples[0] if samples else UserSample()
     ceiling = min(sample.ceiling for sample in samples)
-    parts = [sample.below(ceiling) for sample in samples]
-    return _smallest([p.seeds for p in parts], [p.variant_bits for p in parts], ceiling)
+    seeds = np.concatenate([sample.seeds for sample in samples])
+    bits = np.concatenate([sample.variant_bits for sample in samples])
+    kept = (seeds < np.uint64(ceiling)).nonzero()[0]
+    return _smallest(seeds.take(kept), bits.take(kept), ceiling)
 
 
-def _smallest(
-    seed_parts: list[Hashes], bit_parts: list[NDArray[np.uint32]], ceiling: int
-) -> UserSample:
-    seeds, bits = np.concatenate(seed_parts), np.concatenate(bit_parts)
-    if not len(seeds):
-        return UserSample(ceiling=ceiling)
+def _smallest(seeds: Hashes, bits: NDArray[np.uint32], ceiling: int) -> UserSample:
     order = seeds.argsort()
-    seeds = seeds[order]
-    firsts = np.flatnonzero(np.concatenate(([True], seeds[1:] != seeds[:-1])))
-    merged = UserSample(seeds[firsts], np.bitwise_or.reduceat(bits[order], firsts), ceiling)
-    if len(firsts) > SAMPLE_SIZE:
-        return merged.below(int(merged.seeds[SAMPLE_SIZE]))
-    return merged
+    seeds, bits = seeds[order], bits[order]
+    if np.count_nonzero(is_repeat := seeds[1:] == seeds[:-1]):
+        firsts = np.concatenate(([True], ~is_repeat)).nonzero()[0]
+        seeds, bits = seeds[firsts], np.bitwise_or.reduceat(bits, firsts)
+    merged = UserSample(seeds, bits, ceiling)
+    return merged.below(int(seeds[SAMPLE_SIZE])) if len(seeds) > SAMPLE_SIZE else merged
