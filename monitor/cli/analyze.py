@@ -1,14 +1,13 @@
 """`abmonitor analyze`: the service's results from files."""
 
 import argparse
-import io
 import json
 import sys
 
 from rich.console import Console
 
 from monitor.api import analyze
-from monitor.cli.options import add_config
+from monitor.cli.options import add_config, add_reading_options
 from monitor.cli.progress import reading_progress
 from monitor.errors import InputError
 from monitor.events.files import STDIN
@@ -25,13 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="CSV, TSV, JSON Lines or Parquet, plain or gzipped; - or none for standard input",
     )
     parser.add_argument("--json", action="store_true", help="print JSON, as /api/results does")
-    parser.add_argument("--topic", metavar="NAME", help="read with this topic's overrides")
-    parser.add_argument(
-        "--encoding", metavar="NAME", help="for text that is not UTF-8 or UTF-16, such as cp1252"
-    )
-    parser.add_argument(
-        "--decimal", choices=[".", ","], metavar="MARK", help=". or , where a file leaves it open"
-    )
+    add_reading_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -51,7 +44,5 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.json:
         print(json.dumps(as_json(report), indent=2, allow_nan=False))
         return 0
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit its encoding
     Console().print(results_table(report))
     return 0

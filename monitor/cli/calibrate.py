@@ -1,7 +1,6 @@
 """`abmonitor calibrate`: blank A/B tests on the user's own data."""
 
 import argparse
-import io
 import json
 import sys
 from collections.abc import Callable, Iterator
@@ -15,7 +14,7 @@ from rich.progress import Progress
 from monitor.api import calibrate
 from monitor.calibration import DEFAULT_LOOKS, DEFAULT_TESTS, Calibration
 from monitor.calibration.table import calibration_table
-from monitor.cli.options import add_config, positive
+from monitor.cli.options import add_config, add_reading_options, positive
 from monitor.cli.progress import reading_progress
 from monitor.config import load_config
 from monitor.errors import InputError, MonitorError
@@ -40,9 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         parser.add_argument(
             option, type=kind, default=default, metavar="N", help=f"{meaning} (default {default})"
         )
-    parser.add_argument("--topic", metavar="NAME", help="as for analyze")
-    parser.add_argument("--encoding", metavar="NAME", help="as for analyze")
-    parser.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="as for analyze")
+    add_reading_options(parser)
     parser.add_argument("--json", action="store_true", help="print JSON in place of tables")
     parser.add_argument(
         "--plot", type=Path, metavar="FILE", help="draw the figures, as .png, .svg or .pdf"
@@ -72,8 +69,6 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.json:
         print(json.dumps(calibration.as_json(), indent=2, allow_nan=False))
     else:
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit its encoding
         Console().print(calibration_table(calibration))
     if arguments.plot:
         _plot(calibration, arguments.plot)

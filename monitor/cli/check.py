@@ -1,12 +1,10 @@
 """`abmonitor check`: validate the config, and show how sample events are read."""
 
 import argparse
-import io
 import logging
-import sys
 from collections.abc import Iterable
 
-from monitor.cli.options import add_config, positive
+from monitor.cli.options import add_config, add_reading_options, positive
 from monitor.cli.sample_review import SampleReview
 from monitor.config import Config, define_all, load_config
 from monitor.errors import InputError
@@ -32,9 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SAMPLE",
         help="a file of events, or - for standard input; default: the topics' latest records",
     )
-    parser.add_argument(
-        "--topic", metavar="NAME", help="read only this topic, or the sample with its overrides"
-    )
+    add_reading_options(parser, "read only this topic, or the sample with its overrides")
     for option, default, summary in (
         ("--records", 1000, "how many records to read from the sample or from each topic"),
         ("--show", 20, "how many events to explain, besides a few with each outcome"),
@@ -46,8 +42,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="exit with 1 if a record is rejected, none is used, or a topic cannot be read",
     )
-    parser.add_argument("--encoding", metavar="NAME", help="the sample's, as for analyze")
-    parser.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="likewise")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -56,8 +50,6 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.topic is not None and arguments.topic not in topics:
         remedy = suggestion(arguments.topic, topics) if topics else "leave --topic out"
         raise InputError(f"the config has no topic {arguments.topic!r}; {remedy}")
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
     logging.getLogger("monitor").setLevel(logging.ERROR)  # the output says what went wrong
     if config.kafka:
         _require_fit_for_the_service(config)

@@ -20,3 +20,14 @@ def positive(kind: Callable[[str], Number]) -> Callable[[str], Number]:
         return value
 
     return number
+
+
+def add_reading_options(parser: argparse.ArgumentParser, topic_help: str | None = None) -> None:
+    topic_help = topic_help or "read with this topic's overrides"
+    parser.add_argument("--topic", metavar="NAME", help=topic_help)
+    parser.add_argument(
+        "--encoding", metavar="NAME", help="for text that is not UTF-8 or UTF-16, such as cp1252"
+    )
+    parser.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help=". or , where a file leaves it open"
+    )
