@@ -19,6 +19,7 @@ from monitor.kafka.worker import Worker
 log = logging.getLogger(__name__)
 
 _RETRY_SECONDS = 0.5
+_FEWEST_SAFE_REPLICATES = 50  # measured in docs/calibration.md
 
 
 class Service:
@@ -42,6 +43,13 @@ class Service:
 
     def run(self, stop: threading.Event) -> None:
         """Until `stop` is set. Raises `MonitorError` for what no retry can mend."""
+        for name, experiment in self._config.experiments.items():
+            if experiment.replicates < _FEWEST_SAFE_REPLICATES:
+                log.warning(
+                    "Experiment %s: with fewer than %d replicates, false verdicts are more common "
+                    "than its confidence says",
+                    *(name, _FEWEST_SAFE_REPLICATES),
+                )
         try:
             while not self._reports and not stop.is_set():
                 self._beat()

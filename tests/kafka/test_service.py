@@ -55,7 +55,7 @@ def test_several_topics_and_experiments_with_bad_records_among_them(cluster, sta
     config = service_config(
         cluster.kafka_section(displays, others),
         ranker=experiment(),
-        banner=experiment(variants={"A": 5, "B": 4, "C": 1}),
+        banner=experiment(variants={"A": 5, "B": 4, "C": 1}, replicates=10),
     )
     good = list(events(6000, experiments=("ranker", "banner")))
     cluster.produce(others, [b"{nope", None, good[0] | {"variant": "Z"}], partition=1)
@@ -72,6 +72,7 @@ def test_several_topics_and_experiments_with_bad_records_among_them(cluster, sta
     }
     messages = [json.loads(line)["message"] for line in replica.log.splitlines()]
     assert f"Rejected a record (invalid_json) in topic {others}, partition 1, offset 0" in messages
+    assert "Experiment banner: with fewer than 50 replicates" in replica.log
 
     (refreshed,) = replica.series("abmonitor_last_refresh_timestamp_seconds")
     (written,) = replica.series("abmonitor_snapshots_total", outcome="success")
