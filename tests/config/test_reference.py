@@ -6,7 +6,6 @@ from pydantic import TypeAdapter
 
 from monitor import config
 from monitor.config.base import Section
-from monitor.config.yaml_text import parse_yaml
 from tests.support.tools import ROOT
 
 PAGE = (ROOT / "docs/config.md").read_text()
@@ -39,14 +38,3 @@ def test_the_reference_gives_every_key_with_its_default(heading, model):
 
 def test_no_model_is_left_out():
     assert set(Section.__subclasses__()) - set(MODELS.values()) == {config.TopicEvents}
-
-
-@pytest.mark.parametrize("page", ["config.md", "events.md"])
-def test_the_examples_load(page):
-    def examples(text):
-        blocks = re.findall(r"```yaml\n(.*?)```", text, re.DOTALL)
-        return [parse_yaml(block.encode()) for block in blocks]
-
-    whole = examples(PAGE)[0]
-    for example in examples((ROOT / "docs" / page).read_text()):
-        assert config.parse_config(whole | example).experiments

@@ -8,7 +8,7 @@ components:
   - ../components/prometheus-rule
   - ../components/dashboard
 images:
-  - {name: abmonitor, newName: registry.example.com/abmonitor}
+  - {name: abmonitor, newName: your-registry/abmonitor}
 # The label by which your Prometheus selects monitors and rules; this is kube-prometheus-stack's.
 labels:
   - pairs: {release: kube-prometheus-stack}
