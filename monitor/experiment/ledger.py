@@ -43,7 +43,7 @@ class Ledger:
         outcomes = rows.take(rows.variants == NO_VARIANT)
         released = self.waiting.release(exposures.users)
         candidates = joined([released, outcomes])
-        is_claimed = self.is_attributable(candidates)
+        is_claimed = self._is_attributable(candidates)
         self._count(candidates.take(is_claimed))
         self.waiting.admit(candidates.take(~is_claimed))
         self._note_attribution()
@@ -54,7 +54,14 @@ class Ledger:
         self.waiting.expire(watermark - int(self._definition.settings.lateness_seconds * 1e6))
         self._note_attribution()
 
-    def is_attributable(self, outcomes: Rows) -> Flags:
+    def still_waiting(self, outcomes: Rows) -> Rows:
+        """Of outcomes that once waited, those that have been neither claimed nor dropped."""
+        is_recent = outcomes.times >= max(
+            self.waiting.expired_before, self.waiting.overflowed_before
+        )
+        return outcomes.take(is_recent & ~self._is_attributable(outcomes))
+
+    def _is_attributable(self, outcomes: Rows) -> Flags:
         found = self.table.find(outcomes.users)
         first_exposures = np.full(outcomes.size, NEVER)
         first_exposures[found != NO_ROW] = self.table.rows.first_exposures[found[found != NO_ROW]]

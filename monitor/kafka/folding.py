@@ -32,7 +32,7 @@ class Folder:
         for keys in self.experiments:
             if stored := self._store.get(keys.of(source)):
                 snapshot = Snapshot(
-                    stored.tally, extents.resumed(keys.name, source, stored.progress)
+                    stored.tally, extents.resumed(keys.name, source, [stored.progress])
                 )
             else:
                 others = {key.source: s.progress for key, s in self._store.of(keys.name).items()}

@@ -1,6 +1,7 @@
 """Reading the input topics in batches."""
 
 import logging
+import re
 import struct
 from collections.abc import Callable, Iterator, Mapping
 from itertools import compress, filterfalse
@@ -17,6 +18,8 @@ from monitor.kafka.throttle import ThrottledLog
 log = logging.getLogger(__name__)
 
 BATCH_RECORDS = 10_000
+# The client gives this offset only in its message.
+_TRUNCATION = re.compile(r"log truncation detected .*broker end offset is (\d+)")
 # After these the client goes silent on the partition, or may skip what it could not read.
 _POSITION_LOST = (
     KafkaError._AUTO_OFFSET_RESET,
@@ -46,8 +49,8 @@ class Reading(NamedTuple):
     chunks: list[Chunk]
     ends: dict[Slot, int]
     """Where partitions were seen to end. Transaction markers can put that past the last record."""
-    failed: set[Slot]
-    """Partitions that must be opened again."""
+    failed: dict[Slot, int | None]
+    """Partitions that must be opened again, and where the log was cut back to, if it was."""
 
 
 class InputReader:
@@ -69,7 +72,7 @@ class InputReader:
 
     def read(self, timeout: float) -> Reading:
         messages = self.consumer.consume(BATCH_RECORDS, timeout)
-        reading = Reading([], {}, set())
+        reading = Reading([], {}, {})
         if problems := list(filter(Message.error, messages)):
             for problem in problems:
                 self._note(problem, reading)
@@ -97,7 +100,8 @@ class InputReader:
             error.code(), "Cannot read topic %s, partition %d: %s", *slot, error.str()
         )
         if error.code() in _POSITION_LOST:
-            reading.failed.add(slot)
+            cut = _TRUNCATION.search(error.str())
+            reading.failed[slot] = int(cut[1]) if cut else None
 
 
 def _chunk(topic: str, messages: list[Message]) -> Chunk:

@@ -43,6 +43,7 @@ class Intake:
         self.reader = InputReader(clients)
         self.counter = OutcomeCounter()
         self.cursors: dict[Source, Cursor] = {}
+        self.truncations: dict[Source, int] = {}
         self.registry_problem: str | None = None
         topic = kafka.dead_letter_topic
         self.dead_letters = DeadLetters(clients, topic) if topic else None
@@ -76,6 +77,7 @@ class Intake:
             offsets = [offset for sink in self._sinks for offset in sink.open(source, extents)]
             cursor = Cursor(start=min(offsets), position=min(offsets), first_unseen=max(offsets))
             self.cursors[source] = self._by_slot[slot_of(source)] = cursor
+            self.truncations.pop(source, None)
 
     def close(self, source: Source) -> None:
         """Forget all that was read from a partition and not yet settled."""
@@ -102,7 +104,11 @@ class Intake:
         for slot, end in reading.ends.items():
             if slot in self.reader.fetching:
                 self._by_slot[slot].position = max(self._by_slot[slot].position, end)
-        return {source for source in self.cursors if slot_of(source) in reading.failed}
+        failed = {source for source in self.cursors if slot_of(source) in reading.failed}
+        for source in failed:
+            if (cut := reading.failed[slot_of(source)]) is not None:
+                self.truncations[source] = cut
+        return failed
 
     def _accept(self, chunk: Chunk) -> None:
         try:

@@ -48,13 +48,14 @@ class Inventory:
 
     def delete(self, doomed: Collection[Stored]) -> None:
         """Snapshots go before their ledgers' rows, so that none is left without its rows."""
-        self._erase(self._kafka.state_topic_name, {s.raw_key: s.partition for s in doomed})
         ledgers = {s.raw_key for s in doomed if s.key and s.key.source.topic == LEDGER}
         chunks = {
             key: record.partition() or 0
             for record in (self._read(self._kafka.changelog_topic) if ledgers else ())
             if (key := record.key() or b"").rpartition(b"#")[0] in ledgers
         }
+        # Chunks are listed first, to spare those that a running replica writes back.
+        self._erase(self._kafka.state_topic_name, {s.raw_key: s.partition for s in doomed})
         self._erase(self._kafka.changelog_topic, chunks)
 
     def _described(self, record: Message, value: bytes) -> Stored:

@@ -1,6 +1,7 @@
 """How far a partition has been counted, as a snapshot stores it."""
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from monitor.kafka.cluster import Source
 from monitor.kafka.envelope import Count, Signed
@@ -18,6 +19,8 @@ class Progress(Struct, frozen=True):
     """The log did not reach back to the experiment's start."""
     rewinds: Count = 0
     """Times the log was found to end before `next_offset`."""
+    rewound_to: Count = 0
+    """Where it ended, the last time."""
     partitions: Count = 0
     """How many the topic had when counting began here."""
 
@@ -25,6 +28,20 @@ class Progress(Struct, frozen=True):
     def rank(self) -> tuple[int, int]:
         """Of two states of one partition, the one of higher rank holds more."""
         return self.rewinds, self.next_offset
+
+    def rewound(self, rewinds: int, end: int) -> "Progress":
+        """After the log was cut back to `end`, unless that is known here already."""
+        if rewinds <= self.rewinds:
+            return self
+        offset = min(self.next_offset, end)
+        missed = self.missed + self.next_offset - offset
+        return replace(self, next_offset=offset, missed=missed, rewinds=rewinds, rewound_to=end)
+
+    def skipped_to(self, offset: int) -> "Progress":
+        """After all before `offset` has left the log."""
+        if offset <= self.next_offset:
+            return self
+        return replace(self, next_offset=offset, missed=self.missed + offset - self.next_offset)
 
 
 class Inflow(Struct, frozen=True):

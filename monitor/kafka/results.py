@@ -75,11 +75,11 @@ def inflows_by_source(snapshots: Iterable[Snapshot | None]) -> dict[Source, list
     return dict(inflows)
 
 
-def least_progress(inflows: Sequence[Inflow]) -> Progress:
+def _least_progress(inflows: Sequence[Inflow]) -> Progress:
     """How far every one of these parts of a ledger has got."""
     parts = [inflow.progress for inflow in inflows]
     return replace(
-        min(parts, key=lambda part: part.rank),
+        min(parts, key=lambda part: part.next_offset),
         missed=max(part.missed for part in parts),
         truncated=any(part.truncated for part in parts),
     )
@@ -87,4 +87,4 @@ def least_progress(inflows: Sequence[Inflow]) -> Progress:
 
 def ledger_progress(snapshots: Iterable[Snapshot], parts: int) -> dict[Source, Progress]:
     inflows = inflows_by_source(snapshots).items()
-    return {source: least_progress(own) for source, own in inflows if len(own) == parts}
+    return {source: _least_progress(own) for source, own in inflows if len(own) == parts}

@@ -29,7 +29,15 @@ class Cursor:
 class LogExtents:
     """What some partitions hold now."""
 
-    def __init__(self, cluster: Cluster, layout: Layout, sources: Sequence[Source]) -> None:
+    def __init__(
+        self,
+        cluster: Cluster,
+        layout: Layout,
+        sources: Sequence[Source],
+        truncations: Mapping[Source, int],
+    ) -> None:
+        """`truncations` are where the client saw logs cut back, though they may have regrown."""
+        self._truncations = truncations
         self._cluster = cluster
         self._topics = layout.topics
         self._skew_seconds = layout.kafka.clock_skew_seconds
@@ -60,7 +68,7 @@ class LogExtents:
         if first == 0 or at_start > first or (times and times[1] >= self._now):
             return progress
         if any(_came_after(source, other, known) for other, known in others.items()):
-            return self.resumed(definition.name, source, replace(progress, next_offset=0))
+            return self.resumed(definition.name, source, [replace(progress, next_offset=0)])
         if times:
             log.warning(
                 "Experiment %s: %s no longer reaches back to its start, so its earliest events "
@@ -70,24 +78,26 @@ class LogExtents:
             )
         return replace(progress, truncated=bool(times))
 
-    def resumed(self, name: str, source: Source, progress: Progress) -> Progress:
-        first, end, offset = self._firsts[source], self._ends[source], progress.next_offset
-        if offset < first:
+    def resumed(self, name: str, source: Source, parts: Sequence[Progress]) -> Progress:
+        """Where to read from, so that each of these gets all that it lacks and the log holds."""
+        first, furthest = self._firsts[source], max(parts, key=lambda part: part.rank)
+        end = min(self._ends[source], self._truncations.get(source, self._ends[source]))
+        if furthest.next_offset > end:
+            log.error(
+                "Experiment %s: %s was cut back to offset %d, before the %d already counted. The "
+                "broker lost records, and those that take their offsets are counted too",
+                *(name, source, end, furthest.next_offset),
+            )
+            furthest = furthest.rewound(furthest.rewinds + 1, end)
+        level = (part.rewound(furthest.rewinds, furthest.rewound_to) for part in parts)
+        least = min(level, key=lambda part: part.next_offset)
+        if (offset := least.next_offset) < first:
             log.error(
                 "Experiment %s missed %d records: offsets %d to %d of %s were deleted before they "
                 "were read",
                 *(name, first - offset, offset, first - 1, source),
             )
-            return replace(progress, next_offset=first, missed=progress.missed + first - offset)
-        if offset > end:
-            log.error(
-                "Experiment %s: %s now ends at offset %d, before the %d already counted. The "
-                "broker lost records; those that took their offsets may be missed",
-                *(name, source, end, offset),
-            )
-            missed, rewinds = progress.missed + offset - end, progress.rewinds + 1
-            return replace(progress, next_offset=end, missed=missed, rewinds=rewinds)
-        return progress
+        return least.skipped_to(first)
 
     def _times(self, definition: Definition) -> tuple[float, ...]:
         """The record time to read from, and the start itself."""

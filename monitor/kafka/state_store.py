@@ -40,6 +40,8 @@ class StateStore:
     ) -> None:
         self.reader = LogReader(clients, clients.kafka.state_topic_name)
         self.is_loaded = False
+        self.erased: set[StateKey] = set()
+        """Keys that were pruned while this replica held their state."""
         self.written = self.failed = self.bytes_written = 0
         self._cluster = cluster
         self._producer = producer
@@ -170,7 +172,9 @@ class StateStore:
                 snapshot = decode_snapshot(key, value, self._definitions[key.family])
                 self.keep(key, snapshot)
                 rank = snapshot.position.rank
-            elif not self.is_loaded:
+            elif self.is_loaded:
+                self.erased.add(key)
+            else:
                 self._snapshots[key.experiment].pop(key, None)
         except UnreadableError as error:
             if value is not None:

@@ -8,7 +8,7 @@ from confluent_kafka import Consumer
 from monitor.config import Config
 from monitor.kafka.clients import Clients, KafkaUnavailableError
 from monitor.kafka.cluster import Cluster, Source
-from monitor.kafka.coverage import LogEnds
+from monitor.kafka.coverage import Ends, LogEnds
 from monitor.kafka.folding import Ceilings, Folder
 from monitor.kafka.intake import Intake, Sink, slot_of
 from monitor.kafka.layout import Layout
@@ -64,9 +64,11 @@ class Worker:
         self.store.attach(self.layout.topics[self._kafka.state_topic_name])
         self._close(set(self.intake.cursors) - set(self.layout.sources))
 
-    def measure_logs(self) -> None:
-        ends = self._cluster.end_offsets(self.layout.sources, committed=True)
-        self.ends.record(ends, time.monotonic())
+    def measure_logs(self) -> Ends:
+        # No answer at all says nothing of any partition: the results are stale, and not partial.
+        if ends := self._cluster.end_offsets(self.layout.sources, committed=True):
+            self.ends.record(ends, time.monotonic())
+        return ends
 
     def poll(self) -> None:
         """Serve the clients, and let go of partitions that the group has taken away."""
@@ -76,6 +78,8 @@ class Worker:
         revoked = self.membership.poll()
         if self.keeper:
             self.keeper.release(revoked)
+        for source in [s for s in self.intake.truncations if slot_of(s) in revoked]:
+            del self.intake.truncations[source]  # its next owner may count past the cut
         # A snapshot is right whoever writes it, so the new owner gets what was counted here.
         self.store.publish(self._folder.keys_of(lost := self._unowned()))
         self._close(lost)
@@ -92,7 +96,7 @@ class Worker:
             return
         # State first: judged against an old snapshot, the log would seem to have lost records.
         self.store.catch_up()
-        extents = LogExtents(self._cluster, self.layout, wanted)
+        extents = LogExtents(self._cluster, self.layout, wanted, self.intake.truncations)
         self.intake.prepare(extents)
         self.survey()
         if set(wanted) <= set(self.layout.sources):
@@ -118,14 +122,16 @@ class Worker:
 
     def checkpoint(self) -> None:
         """Count all that has been read, and store it."""
-        self._settle(self._sinks)
-        self.measure_logs()
+        try:
+            self._settle(self._sinks)
+        finally:
+            ends = self.measure_logs()  # a replica that cannot count must see itself fall behind
         self.store.follow()
         self.store.publish(self._folder.keys_of(list(self.intake.cursors)))
         self.store.publish(self._retired_keys())
         self.membership.commit({slot_of(s): c.position for s, c in self.intake.cursors.items()})
         if self.keeper:
-            self.keeper.checkpoint(self.ends.now)
+            self.keeper.checkpoint(ends)
 
     def finish(self) -> None:
         try:

@@ -58,6 +58,9 @@ def test_no_snapshot_passes_a_reject_that_is_not_stored(cluster, start_replica):
     replica.wait_until(
         lambda: "dead-letter" in (replica.results()["health"]["problem"] or ""), "the problem"
     )
+    replica.wait_until(
+        lambda: replica.experiment("ranker")["coverage"]["partitions_behind"], "no more verdicts"
+    )
     assert replica.experiment("ranker")["events"] == 5
 
     set_topic(cluster, dead, "cleanup.policy", "delete")

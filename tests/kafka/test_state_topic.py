@@ -115,3 +115,25 @@ def test_a_ledger_with_a_lost_changelog_is_never_read_as_empty(cluster, start_re
     prune = ["state", "prune", "-c", second.config_path, "--experiment", "ranker", "--yes"]
     subprocess.run([*ABMONITOR, *prune], check=True, capture_output=True)
     assert_serves(start_replica(config), fold_offline(config, events(500)), "ranker")
+
+
+@pytest.mark.parametrize("loss", ["topic deleted", "pruned"])
+def test_a_ledger_deleted_under_a_running_replica_is_written_back(cluster, start_replica, loss):
+    topic = cluster.create_topic("events")
+    kafka = cluster.kafka_section(topic, state_topic=cluster.name("state"), ledger_partitions=1)
+    config, records = service_config(kafka, ranker=experiment(per_user=True)), list(events(3000))
+    cluster.produce(topic, records[:2000])
+    first = start_replica(config)
+    first.wait_for_events("ranker", 2000)
+    if loss == "pruned":
+        prune = ["state", "prune", "-c", first.config_path, "--experiment", "ranker", "--yes"]
+        subprocess.run([*ABMONITOR, *prune], check=True, capture_output=True)
+    else:
+        cluster.delete_topics(cluster.name("state-changelog"))
+    first.wait_for_log("writing it back")
+    cluster.produce(topic, records[2000:2010])
+    first.wait_for_events("ranker", 2010)
+    first.stop()
+
+    cluster.produce(topic, records[2010:])
+    assert_serves(start_replica(config), fold_offline(config, records), "ranker")

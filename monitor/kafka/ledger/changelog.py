@@ -45,9 +45,8 @@ class Entry(NamedTuple):
         if not self.chunks or sweep.current.chunk != sweep.next_chunk - len(self.chunks):
             return sweep
         current = Bookmark(sweep.current.chunk, first_offset)
-        return replace(
-            sweep, current=current, previous=sweep.previous if current.chunk else current
-        )
+        is_first = sweep.previous.chunk == current.chunk
+        return replace(sweep, current=current, previous=current if is_first else sweep.previous)
 
 
 def chunk_key(key: StateKey, number: int) -> bytes:

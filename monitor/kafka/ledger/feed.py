@@ -31,6 +31,7 @@ class Feed:
         self._sent = self.position = start.next_offset << ORDINAL_BITS
         self._told = (self.clock, self.is_idle)
         self._newest = self.clock
+        self._recent = np.full(_CLOCK_ROWS, self.clock)
         self._last_row_at = time.monotonic()
         self._sent_ahead = np.empty(0, np.int64)
 
@@ -70,7 +71,8 @@ class Feed:
             now = time.time()
             self._newest = max(self._newest, newest_credible_time(rows.times, now))
             # A median, so that one wrong timestamp cannot make everything else late.
-            middle = np.sort(rows.times[-_CLOCK_ROWS:])[[(min(rows.size, _CLOCK_ROWS) - 1) // 2]]
+            self._recent = np.append(self._recent, rows.times[-_CLOCK_ROWS:])[-_CLOCK_ROWS:]
+            middle = np.sort(self._recent)[[_CLOCK_ROWS // 2]]
             self.clock = max(self.clock, newest_credible_time(middle, now))
         end = self.held.records.item(0) if self.held.size else self.position
         if not self.held.size:

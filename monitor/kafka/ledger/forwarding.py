@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
+from msgspec.structs import replace
 
 from monitor.events.values import NO_TIME
 from monitor.kafka.clients import KafkaUnavailableError
@@ -17,7 +18,7 @@ from monitor.kafka.ledger.feed import Feed
 from monitor.kafka.ledger.parcels import Load, Segment, encode_parcels
 from monitor.kafka.pending import PendingRows
 from monitor.kafka.progress import ORDINAL_BITS, Inflow
-from monitor.kafka.results import inflows_by_source, least_progress
+from monitor.kafka.results import inflows_by_source
 from monitor.kafka.resuming import Cursor, LogExtents
 from monitor.kafka.snapshot import Keys, StateKey
 from monitor.kafka.state_store import StateStore
@@ -57,19 +58,9 @@ class Forwarder:
 
     def open(self, source: Source, extents: LogExtents) -> Iterator[int]:
         for keys in self.experiments:
-            by_source = self._inflows(keys)
-            inflows = by_source.get(source, [])
-            stored = least_progress(inflows) if inflows else None
-            starts = [extents.resumed(keys.name, source, stored)] if stored else []
-            if is_new := len(inflows) < len(keys.parts):
-                known = {other: own[0].progress for other, own in by_source.items()}
-                starts.append(extents.beginning(keys.definition, source, known))
-            start = min(starts, key=lambda progress: progress.next_offset)
-            measures = len(keys.definition.measures)
-            feed = Feed(source, start, inflows, measures, opens=is_new or start != stored)
-            self._feeds[keys.name][source] = feed
+            feed = self._feeds[keys.name][source] = self._new_feed(keys, source, extents)
             self._receipts[feed] = {}
-            yield start.next_offset
+            yield feed.position >> ORDINAL_BITS
 
     def close(self, source: Source) -> None:
         self.pending.discard(source)
@@ -103,6 +94,24 @@ class Forwarder:
             lost |= self._unreceived(keys)
         return lost
 
+    def _new_feed(self, keys: Keys, source: Source, extents: LogExtents) -> Feed:
+        by_source, measures = self._inflows(keys), len(keys.definition.measures)
+        inflows = by_source.get(source, [])
+        parts = [inflow.progress for inflow in inflows]
+        start = extents.resumed(keys.name, source, parts) if parts else None
+        if start and len(parts) == len(keys.parts):
+            is_level = all(part.rewinds == start.rewinds for part in parts)
+            return Feed(source, start, inflows, measures, opens=start not in parts or not is_level)
+        known = {other: own[0].progress for other, own in by_source.items()}
+        beginning = extents.beginning(keys.definition, source, known)
+        if start:
+            offset = min(start.next_offset, beginning.next_offset)
+            beginning = replace(
+                beginning, next_offset=offset, rewinds=start.rewinds, rewound_to=start.rewound_to
+            )
+        # A part is starting afresh, so the others' clocks say nothing of what will be sent.
+        return Feed(source, beginning, [], measures, opens=True)
+
     def _release(self, keys: Keys) -> Iterator[Load | None]:
         """Keeps partitions near each other in event time, so that few outcomes have to wait."""
         settings, feeds = keys.definition.settings, self._feeds[keys.name]
@@ -126,7 +135,7 @@ class Forwarder:
         """This replica knows its own partitions better than the snapshots do."""
         feeds, inflows, clocks = self._feeds[keys.name], self._inflows(keys), {}
         for source in self._layout.sources:
-            stored = inflows.get(source, [])
+            stored = inflows[source] if len(inflows.get(source, ())) == len(keys.parts) else []
             states: Sequence[Feed | Inflow] = [feeds[source]] if source in feeds else stored
             due = self._ends.earlier.get(source, 0) << ORDINAL_BITS
             if not states or not all(state.is_idle and state.position >= due for state in states):

@@ -44,6 +44,7 @@ class Keeper:
         self._parcels = LogReader(clients, clients.kafka.repartition_topic)
         self._changelog = LogReader(clients, clients.kafka.changelog_topic)
         self._parts: dict[int, dict[bytes, Part]] = {}
+        self._changelog_id: str | None = None
         self._log = ThrottledLog(log)
 
     @property
@@ -71,6 +72,8 @@ class Keeper:
         self.connect()
         self._await_last_owner(wanted)
         self._store.catch_up()
+        if not self._parts:
+            self._changelog_id = self._layout.topics[self._changelog.topic].id
         ends = log_ends(self._cluster, topic)
         changelog_ends = log_ends(self._cluster, self._layout.topics[self._changelog.topic])
         for partition in wanted:
@@ -110,8 +113,15 @@ class Keeper:
         # blank metadata, which brokers let through unchecked.
         metadata = self._membership.consumer.consumer_group_metadata()
         self.release(self._membership.poll())
-        due = []
+        changelog_id, due = self._layout.topics[self._changelog.topic].id, []
+        is_changelog_lost, self._changelog_id = changelog_id != self._changelog_id, changelog_id
         for part in chain.from_iterable(parts.values() for parts in self._parts.values()):
+            if is_changelog_lost or part.key in self._store.erased:
+                log.error(
+                    "A ledger of experiment %s was deleted; writing it back", part.key.experiment
+                )
+                self._store.erased.discard(part.key)
+                part.rewrite()
             part.count(self._sources())
             part.advance_past_idle(self._sources(), ends)
             if part.has_news or self._store.is_stale_in_log(part.key):

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Sequence
 
+import numpy as np
 from msgspec.structs import replace
 
 from monitor.events.rows import Rows, joined, no_rows
@@ -12,7 +13,7 @@ from monitor.kafka.coverage import Ends
 from monitor.kafka.ledger.changelog import Entry, next_entry
 from monitor.kafka.ledger.parcels import Segment
 from monitor.kafka.pending import from_record
-from monitor.kafka.progress import ORDINAL_BITS, Checkpoint, Inflow, Sweep
+from monitor.kafka.progress import ORDINAL_BITS, Bookmark, Checkpoint, Inflow, Sweep
 from monitor.kafka.snapshot import Snapshot, StateKey
 
 _ROWS_AT_ONCE = 20_000  # enough to spread the cost of a pass over the waiting outcomes
@@ -27,6 +28,7 @@ class Part:
         self.repartition_id = stored.repartition_id
         self.next_offset = stored.next_offset
         self._inflows = {inflow.source: inflow for inflow in stored.inflows}
+        self._sweep = stored.sweep
         self._stored_tally = ledger.tally
         self._proposal: tuple[int, Ends] | None = None
         self._received: list[Rows] = []
@@ -37,7 +39,8 @@ class Part:
         stored = self.stored
         place = (self.repartition_id, self.next_offset)
         has_moved = place != (stored.repartition_id, stored.next_offset)
-        return has_moved or not stored.number or self.ledger.tally is not self._stored_tally
+        has_changed = self.ledger.tally is not self._stored_tally or self._sweep != stored.sweep
+        return has_moved or has_changed or not stored.number
 
     @property
     def is_worth_counting(self) -> bool:
@@ -87,8 +90,18 @@ class Part:
             self._proposal = None
 
     def entry(self) -> Entry:
-        changed, waiting = self.ledger.table.changed(), joined(self._newly_waiting)
-        return next_entry(self.key, self.ledger, self.stored.sweep, changed, waiting)
+        # Kept filtered, so that it stays bounded while checkpoints fail.
+        self._newly_waiting[1:] = [
+            waiting := self.ledger.still_waiting(joined(self._newly_waiting))
+        ]
+        return next_entry(self.key, self.ledger, self._sweep, self.ledger.table.changed(), waiting)
+
+    def rewrite(self) -> None:
+        """Have the next checkpoint write every row, and rely on no earlier chunk."""
+        chunk = self.stored.sweep.next_chunk
+        self._sweep = Sweep(Bookmark(chunk), Bookmark(chunk), chunk)
+        self.ledger.table.mark_changed(np.arange(self.ledger.table.size))
+        self._newly_waiting[1:] = [self.ledger.waiting.rows]
 
     def snapshot(self, sweep: Sweep) -> Snapshot:
         checkpoint = Checkpoint(
@@ -103,7 +116,8 @@ class Part:
         return Snapshot(self.ledger.tally, checkpoint)
 
     def mark_stored(self, checkpoint: Checkpoint) -> None:
-        self.stored, self._stored_tally = checkpoint, self.ledger.tally
+        self.stored, self._sweep = checkpoint, checkpoint.sweep
+        self._stored_tally = self.ledger.tally
         self.ledger.table.mark_all_stored()
         del self._newly_waiting[1:]
 
@@ -114,13 +128,13 @@ class Part:
 
 
 def _opened(inflow: Inflow | None, segment: Segment) -> Inflow | None:
-    """The inflow, moved to the segment's opening if the offsets before that are gone."""
-    opening = segment.opening
-    if opening is None or (inflow and opening.rank <= inflow.progress.rank):
+    """The inflow, once it has taken in what an opening says of offsets that are gone."""
+    if (opening := segment.opening) is None:
         return inflow
     if inflow is None:
         return Inflow(segment.source, opening)
-    progress = inflow.progress
-    missed = progress.missed + abs(opening.next_offset - progress.next_offset)
-    moved = replace(opening, first_offset=progress.first_offset, truncated=progress.truncated)
-    return replace(inflow, progress=replace(moved, missed=missed), next_ordinal=0)
+    progress = inflow.progress.rewound(opening.rewinds, opening.rewound_to)
+    if progress.rewinds == opening.rewinds:
+        progress = progress.skipped_to(opening.next_offset)
+    has_moved = progress.next_offset != inflow.progress.next_offset
+    return replace(inflow, progress=progress, next_ordinal=0 if has_moved else inflow.next_ordinal)

@@ -49,8 +49,7 @@ def restore(ledger: Ledger, key: StateKey, snapshot: Snapshot, records: Iterator
     room.expired_before = checkpoint.expired_before
     room.overflowed_before = checkpoint.overflowed_before
     room.expired, room.overflowed = tally.attribution.expired, tally.attribution.overflowed
-    is_recent = room.rows.times >= max(room.expired_before, room.overflowed_before)
-    room.rows = room.rows.take(is_recent & ~ledger.is_attributable(room.rows))
+    room.rows = ledger.still_waiting(room.rows)
     ledger.tally = tally
 
     users = tally.sums[:, -1, 0].sum() + tally.mixed_users

@@ -1,0 +1,85 @@
+"""Where a ledger's partitions resume when its parts disagree, with a stand-in for the cluster."""
+
+from types import SimpleNamespace
+
+import numpy as np
+
+from monitor.config import define, parse_config
+from monitor.events.rows import NO_VARIANT, Rows
+from monitor.experiment.ledger import Ledger
+from monitor.kafka.cluster import Topic
+from monitor.kafka.ledger.feed import Feed
+from monitor.kafka.ledger.forwarding import Forwarder
+from monitor.kafka.ledger.part import Part
+from monitor.kafka.progress import Checkpoint, Inflow, Progress
+from monitor.kafka.resuming import LogExtents
+from monitor.kafka.snapshot import Keys, Snapshot
+from tests.support.traffic import experiment, service_config
+
+TOPIC = Topic("t", "id", 1)
+(SOURCE,) = TOPIC.sources
+CONFIG = parse_config(
+    service_config(
+        {"topics": ["t"], "ledger_partitions": 2}, e=experiment(per_user=True, exposure="seen")
+    )
+)
+KEYS = Keys(define(CONFIG, "e"))
+LAYOUT = SimpleNamespace(topics={"t": TOPIC}, kafka=CONFIG.kafka)
+DAY = 86_400 * 10**6
+
+
+def outcomes(start, end, times=None):
+    offsets, count = np.arange(start, end), end - start
+    times = offsets if times is None else np.array(times)
+    variants, values = np.full(count, NO_VARIANT), np.ones((count, 3))
+    return Rows(offsets, offsets.astype(np.uint64), variants, times, values)
+
+
+def replay(inflows, end, truncations=None):
+    """Parts with these inflows, after a new owner has sent them the log up to `end`."""
+    stored = [Checkpoint(1, "r", 0, (inflow,) if inflow else ()) for inflow in inflows]
+    snapshots = {key: Snapshot(None, own) for key, own in zip(KEYS.parts, stored, strict=True)}
+    cluster = SimpleNamespace(
+        first_offsets=lambda _: {SOURCE: 0}, end_offsets=lambda _, committed: {SOURCE: end}
+    )
+    forwarder = Forwarder([KEYS], snapshots, None, LAYOUT, None)
+    feed = forwarder._new_feed(
+        KEYS, SOURCE, LogExtents(cluster, LAYOUT, [SOURCE], truncations or {})
+    )
+    feed.take([outcomes(0, end)], end)
+    load, parts = feed.release(feed.held.size), []
+    for key, own in zip(KEYS.parts, stored, strict=True):
+        parts.append(Part(key, Ledger(KEYS.definition), own))
+        parts[-1].receive(*load)
+        parts[-1].count([SOURCE])
+    return parts
+
+
+def counted_and_missed(parts):
+    snapshots = [part.snapshot(part.stored.sweep) for part in parts]
+    return [(s.tally.events, s.checkpoint.inflows[0].progress.missed) for s in snapshots]
+
+
+def test_a_part_that_never_stored_a_rewind_takes_it_from_the_one_that_did():
+    knows = Progress(0, 950, missed=100, rewinds=1, rewound_to=900)
+    parts = replay([Inflow(SOURCE, knows), Inflow(SOURCE, Progress(0, 1000))], end=2000)
+    assert counted_and_missed(parts) == [(1050, 100), (1100, 100)]
+
+
+def test_a_cut_that_the_client_saw_counts_although_the_log_has_regrown():
+    inflows = [Inflow(SOURCE, Progress(0, offset)) for offset in (1000, 800)]
+    assert counted_and_missed(replay(inflows, 2000, {SOURCE: 900})) == [(1100, 100), (1200, 0)]
+
+
+def test_a_part_that_starts_late_does_not_inherit_the_others_clock():
+    ahead = Inflow(SOURCE, Progress(0, 50, rewinds=1, rewound_to=20), clock=9 * DAY)
+    old, new = replay([ahead, None], end=60)
+    assert (old.ledger.tally.events, new.ledger.tally.attribution.waiting) == (10, 60)
+
+
+def test_one_wrong_time_on_a_slow_partition_does_not_move_its_clock():
+    feed = Feed(SOURCE, Progress(0, 0), [], measures=3, opens=True)
+    for offset, time in enumerate([DAY] * 10 + [9 * DAY] + [DAY] * 3):
+        feed.take([outcomes(offset, offset + 1, [time])], offset + 1)
+        feed.release(1)
+    assert feed.clock == DAY
