@@ -8,8 +8,9 @@ DEV := .venv-dev
 demo: $(RUN)/installed
 	$(RUN)/bin/abmonitor demo $(ARGS)
 
+# Two at a time, since many tests spend their time waiting on a broker.
 test: $(DEV)/installed
-	$(DEV)/bin/pytest $(ARGS)
+	$(DEV)/bin/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: $(DEV)/installed
 	$(DEV)/bin/ruff check .

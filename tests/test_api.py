@@ -57,6 +57,7 @@ def test_wrong_data(data, problem):
 
 
 def test_skipped_rows_are_logged(caplog):
+    caplog.set_level("WARNING", "monitor")  # a command run in this process may have raised it
     with caplog.at_level(logging.WARNING):
         report = monitor.analyze(CONFIG, [*EVENTS, EVENTS[0] | {"user_id": None}])
     assert report.records.rejected["missing_user"] == 1

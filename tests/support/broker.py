@@ -1,6 +1,7 @@
 """Apache Kafka in KRaft mode on loopback. `make broker` runs this module."""
 
 import argparse
+import fcntl
 import hashlib
 import signal
 import socket
@@ -19,13 +20,15 @@ SASL_USER, SASL_PASSWORD = "monitor", "only-for-tests"
 
 def kafka_jars():
     jars = CACHE / f"kafka-{hashlib.sha256(POM.read_bytes()).hexdigest()[:12]}"
-    if not jars.exists():
-        maven = require_tool("mvn", install="install Maven (apt install maven)")
-        CACHE.mkdir(parents=True, exist_ok=True)
-        staging = Path(tempfile.mkdtemp(dir=CACHE))
-        goal = ["dependency:copy-dependencies", f"-DoutputDirectory={staging}"]
-        subprocess.run([maven, "-q", "-B", "-f", POM, *goal], check=True)
-        staging.rename(jars)
+    CACHE.mkdir(parents=True, exist_ok=True)
+    with (CACHE / "kafka.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)  # test processes start side by side
+        if not jars.exists():
+            maven = require_tool("mvn", install="install Maven (apt install maven)")
+            staging = Path(tempfile.mkdtemp(dir=CACHE))
+            goal = ["dependency:copy-dependencies", f"-DoutputDirectory={staging}"]
+            subprocess.run([maven, "-q", "-B", "-f", POM, *goal], check=True)
+            staging.rename(jars)
     return jars
 
 
