@@ -45,12 +45,15 @@ class Membership:
     def poll(self) -> set[Slot]:
         """Serve the group. Returns what was taken away meanwhile, even if it has come back."""
         for _ in range(_POLLS_PER_TURN):
-            message = self.consumer.poll(0)
+            try:
+                message = self.consumer.poll(0)
+            except KafkaException as failure:
+                raise self._expelled(describe(failure)) from None
             if message is None:
                 break
             if error := message.error():
                 if error.code() == KafkaError._FATAL:
-                    raise MonitorError(f"cannot stay in group {self._group}: {error.str()}")
+                    raise self._expelled(error.str())
                 self._log.warning(error.code(), "Group %s: %s", self._group, error.str())
         revoked, self._revoked = self._revoked, set()
         return revoked
@@ -68,6 +71,9 @@ class Membership:
                 self.consumer.commit(offsets=news, asynchronous=True)
         except KafkaException as error:
             self._log.warning("commit", "Cannot commit group offsets: %s", describe(error))
+
+    def _expelled(self, cause: str) -> MonitorError:
+        return MonitorError(f"cannot stay in group {self._group}: {cause}")
 
     def _on_assign(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
         for partition in partitions:

@@ -66,7 +66,9 @@ class Checkpointer:
             problem = f"cannot store a ledger: {describe(error)}"
             if error.args[0].txn_requires_abort() and self._abort():
                 raise AbortedError(problem) from None
-        self._producer.purge(blocking=False)
+        except SystemError as error:
+            # How the client raises a fatal error that comes while it is calling back.
+            problem = f"cannot store a ledger: {error.__cause__ or error}"
         self._producer, self._is_connected = self._new_producer(), False
         raise InDoubtError(problem)
 
@@ -108,7 +110,7 @@ class Checkpointer:
     def _abort(self) -> bool:
         try:
             _bounded(self._producer.abort_transaction, _CALL_SECONDS)
-        except KafkaException:
+        except (KafkaException, SystemError):
             return False
         return True
 
