@@ -98,7 +98,7 @@ class FaultRun:
         kinds = [self.kill, self.kill, self.kill, self.freeze, self.restart_broker]
         self._inflict_all(self.random.sample(kinds, len(kinds)))
         weights = {self.kill: 10, self.freeze: 4, self.roll: 2, self.restart_broker: 1}
-        weights |= {self.shrink_and_grow: 1, self.restore_after_compaction: 1}
+        weights |= {self.crash_broker: 1, self.shrink_and_grow: 1, self.restore_after_compaction: 1}
         while self.faults.total() < count - 3:
             self._inflict_all(self.random.choices(list(weights), list(weights.values())))
         self.scale_down(), self.scale_down()
@@ -121,11 +121,14 @@ class FaultRun:
         self.frozen = None
         self.faults["SIGSTOP past the session"] += 1
 
-    def restart_broker(self):
-        self.broker.stop(self.random.choice([signal.SIGKILL, signal.SIGTERM]))
+    def restart_broker(self, how=signal.SIGTERM):
+        self.broker.stop(how)
         self.broker.start()
         self._await_progress()
-        self.faults["broker restart"] += 1
+        self.faults[f"broker restart by {how.name}"] += 1
+
+    def crash_broker(self):
+        self.restart_broker(signal.SIGKILL)
 
     def scale_up(self):
         self.replicas.append(self.start_replica(self.config))
