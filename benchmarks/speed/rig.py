@@ -7,6 +7,7 @@ import signal
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -86,8 +87,7 @@ def cpu_seconds(pid: int) -> float:
 def drain(replica: Any, topic: Filled) -> float:
     """Scrape each second until the topic is counted, and check the totals. Returns the rate.
 
-    The rate is between the first and last refreshes that fell within the run, so it holds every
-    cost but start-up.
+    The rate is from the assignment of partitions to the last refresh that fell within the run.
     """
     progress: dict[float, float] = {}
     while (seen := scrape(replica)).get("events", 0) < topic.records:
@@ -98,7 +98,8 @@ def drain(replica: Any, topic: Filled) -> float:
     counted = sum(sum(totals["clicks"].values()) for totals in measures), seen["events"]
     if counted != (topic.clicks, topic.records):
         raise RuntimeError(f"counted {counted} clicks and events in {topic}")
-    if len(progress) < 2:
+    if not progress:
         return float("nan")
-    first, last = min(progress), max(progress)
-    return (progress[last] - progress[first]) / (last - first)
+    assigned = next(line for line in replica.log.splitlines() if "now owns" in line)
+    last = max(progress)
+    return progress[last] / (last - datetime.fromisoformat(assigned.split()[0]).timestamp())
