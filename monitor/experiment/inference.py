@@ -133,6 +133,9 @@ def _data_reasons(inference: Inference, at: tuple[int, int], has_users: bool) ->
         return (Reason.EMPTY_ARM,)
     if not isfinite(inference.estimate("absolute").item(at)):
         return (Reason.ZERO_DENOMINATOR,)
+    is_zero = not (inference.control.item(0, at[1], 0) or inference.treatment.item(*at, 0))
+    if is_zero and not inference.has_variance.item(at):
+        return (Reason.ZERO_NUMERATOR,)
     if inference.effective_users.item(at) < MIN_EFFECTIVE_USERS:
         return (Reason.TOO_LITTLE_DATA,)
     return () if inference.has_variance.item(at) else (Reason.NO_VARIANCE,)

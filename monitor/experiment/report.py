@@ -17,6 +17,7 @@ class Reason(StrEnum):
     SAMPLE_RATIO_MISMATCH = "sample_ratio_mismatch"
     EMPTY_ARM = "empty_arm"
     ZERO_DENOMINATOR = "zero_denominator"
+    ZERO_NUMERATOR = "zero_numerator"
     TOO_LITTLE_DATA = "too_little_data"
     NO_VARIANCE = "no_variance"
 
@@ -31,6 +32,7 @@ _EXPLANATIONS = {
     Reason.SAMPLE_RATIO_MISMATCH: "the split of users contradicts the planned shares",
     Reason.EMPTY_ARM: "an arm has no users yet",
     Reason.ZERO_DENOMINATOR: "an arm's denominator is zero",
+    Reason.ZERO_NUMERATOR: "no event has added to the numerator in either arm",
     Reason.TOO_LITTLE_DATA: "too few users have contributed so far, or a few dominate",
     Reason.NO_VARIANCE: "the metric does not vary between users",
 }

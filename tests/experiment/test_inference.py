@@ -78,7 +78,7 @@ def test_zero_variance_is_not_certainty(report_on, rate):
 
 def test_no_clicks_anywhere(report_on):
     (comparison,) = report_on(arm("A", clicks(0, 500)) + arm("B", clicks(0, 500))).comparisons
-    assert comparison.reasons == (Reason.TOO_LITTLE_DATA,)
+    assert comparison.reasons == (Reason.ZERO_NUMERATOR,)
     assert [comparison.interval(scale).estimate for scale in ("absolute", "relative")] == [0, None]
 
 
