@@ -58,7 +58,9 @@ def _effect(comparison: Comparison) -> list[str]:
     scale = "absolute" if comparison.interval("relative").estimate is None else "relative"
     fixed = comparison.interval(scale, "bootstrap_clt")
     sequential = comparison.interval(scale, "sequential")
-    return [_signed(fixed.estimate, scale), _bounds(fixed), _bounds(sequential)]
+    is_unbounded = sequential.lower is None and fixed.lower is not None
+    watched = "unbounded" if is_unbounded else _bounds(sequential)
+    return [_signed(fixed.estimate, scale), _bounds(fixed), watched]
 
 
 def _bounds(interval: Interval) -> str:
@@ -101,7 +103,7 @@ def _verdict(experiment: ExperimentReport, comparison: Comparison) -> Text:
         direction = " (lower is better)" if comparison.better == "lower" else ""
         return _text(f"{metric}: {variant} is {word} than {control}{direction}.", style)
     lift = comparison.detectable_lift
-    reach = "" if lift is None else f"; {_signed(lift, 'relative')[1:]} would show"
+    reach = "" if lift is None else f"; a lift of {_signed(lift, 'relative')[1:]} would show"
     return _text(f"{metric}: {variant} is not clearly different from {control}{reach}.")
 
 

@@ -62,6 +62,8 @@ def test_the_figures_are_the_reports():
         ([0, 1] * 500, [0] * 1000, "lower", "B is better than A (lower is better)."),
         ([0, 1] * 500, [0, 1] * 500, "higher", "B is not clearly different from A;"),
         ([0] * 1000, [0, 1] * 500, "higher", "B 0.5000 +0.5 +0.4"),
+        ([1] * 3 + [0] * 997, [0, 1] * 500, "higher", "unbounded orders: B is better than A."),
+        ([0] * 1000, [0] * 1000, "higher", "no event has added to the numerator in either arm"),
         ([0, 1], [1, 1], "higher", "no verdict on B: too few users"),
         ([0, 1], [], "higher", "B - - - - orders: no verdict on B: an arm has no users yet."),
         ([0, 1] * 500, [0, 1] * 100, "higher", "mismatch; the planned split is A 50.0%, B 50.0%"),
