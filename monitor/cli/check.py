@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_reading_options(parser, "read only this topic, or the sample with its overrides")
     for option, default, summary in (
-        ("--records", 1000, "how many records to read from the sample or from each topic"),
+        ("--records", 1000, "the most records to read from the sample or from each topic"),
         ("--show", 20, "how many events to explain, besides a few with each outcome"),
     ):
         text = f"{summary} (default {default})"

@@ -59,4 +59,8 @@ def _totals(definition: Definition, parts: list[Rows]) -> str:
     measures = ", ".join(
         f"{name} {sums[at]:,.12g}" for name, at in definition.columns.items() if name != USERS
     )
-    return f"{definition.name}: events by variant {events}; sums {measures or 'none'}."
+    is_capped = any(measure.cap is not None for measure in definition.measures)
+    later = ["attribution"] * bool(definition.settings.exposure) + ["caps"] * is_capped
+    counted = "exposures" if definition.settings.exposure else "events"
+    summed = f"sums before {' and '.join(later)}" if later else "sums"
+    return f"{definition.name}: {counted} by variant {events}; {summed}: {measures or 'none'}."

@@ -89,6 +89,8 @@ class _Event:
             for name, column in definition.columns.items()
             if name != USERS and (amount := rows.values[0, column])
         ]
+        if definition.settings.exposure and variant != NO_VARIANT:
+            amounts.insert(0, "assigns the user")
         return ", ".join(parts + (amounts or ["adds to no measure"]))
 
     def why_not_ours(self, definitions: Sequence[Definition]) -> str:

@@ -63,8 +63,15 @@ def test_it_shows_how_each_event_was_read_and_sums_them(check):
         "display, purchase",
         "  Records read: 4. Events: 2 used, 1 rejected (invalid_json 1), 1 ignored "
         "(other_event 1).",
-        "  ranker: events by variant A 1, B 1; sums displays 1, clicks 0, revenue 2.5.",
+        "  ranker: events by variant A 1, B 1; sums: displays 1, clicks 0, revenue 2.5.",
     ]
+
+
+def test_an_exposure_is_shown_as_assigning_its_user(check):
+    config = config_with(ranker={"per_user": True, "exposure": "seen"})
+    output = check([PURCHASE | {"event": "seen"}, PURCHASE], config)
+    assert "variant A, 2026-03-01T09:00:00Z, assigns the user\n" in output
+    assert "exposures by variant A 1, B 0; sums before attribution: displays 0," in output
 
 
 @pytest.mark.parametrize(
