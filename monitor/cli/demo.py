@@ -1,7 +1,6 @@
 """`abmonitor demo`."""
 
 import argparse
-import secrets
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -14,7 +13,7 @@ from rich.live import Live
 from rich.text import Text
 
 from monitor.cli.logs import start_logging
-from monitor.cli.options import positive
+from monitor.cli.options import add_seed, positive
 from monitor.cli.signals import stop_on_signals
 from monitor.config import Http
 from monitor.errors import MonitorError
@@ -48,6 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help="stop after this much traffic (default: run until Ctrl-C)",
     )
+    add_seed(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -56,10 +56,11 @@ def run(arguments: argparse.Namespace) -> int:
         port = _listen(stack, arguments.port, board)
         config = stack.enter_context(embedded_demo())
         service = Service(config, post=board.post, beat=board.beat)
-        traffic = Traffic(config, LIFTS, secrets.randbits(32))
+        traffic = Traffic(config, LIFTS, arguments.seed)
         sender = Sender(Clients(config.require_kafka()).producer(), traffic, EVENTS_PER_SECOND)
 
-        console.print("Simulated users, an embedded Kafka broker and the real service. The truth:")
+        console.print("Simulated users, an embedded Kafka broker and the real service.")
+        console.print(f"The seed is {arguments.seed}. The truth:")
         for line in describe_truth(traffic, time.time()):
             console.print(f"  {line}")
         console.print(f"Live charts are at http://{Http().host}:{port}/ until Ctrl-C.")
@@ -88,7 +89,8 @@ def _port(text: str) -> int:
 def _listen(stack: ExitStack, port: int | None, board: Board) -> int:
     usual = Http()
     try:
-        return stack.enter_context(serving(usual.host, usual.port if port is None else port, board))
+        wanted = usual.port if port is None else port
+        return stack.enter_context(serving(usual.host, wanted, board, setting="--port"))
     except MonitorError:
         if port is not None:
             raise

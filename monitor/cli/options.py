@@ -1,6 +1,7 @@
 """Options that several commands share."""
 
 import argparse
+import secrets
 from collections.abc import Callable
 from math import isfinite
 from typing import TypeVar
@@ -20,6 +21,16 @@ def positive(kind: Callable[[str], Number]) -> Callable[[str], Number]:
         return value
 
     return number
+
+
+def add_seed(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--seed",
+        type=int,
+        default=secrets.randbits(32),
+        metavar="N",
+        help="repeat the same users (default: new ones each run)",
+    )
 
 
 def add_reading_options(parser: argparse.ArgumentParser, topic_help: str | None = None) -> None:

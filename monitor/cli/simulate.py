@@ -2,14 +2,13 @@
 
 import argparse
 import logging
-import secrets
 import threading
 import time
 from collections.abc import Sequence
 from math import inf
 
 from monitor.cli.logs import start_logging
-from monitor.cli.options import add_config, positive
+from monitor.cli.options import add_config, add_seed, positive
 from monitor.cli.signals import stop_on_signals
 from monitor.config import Config, load_config
 from monitor.errors import InputError, MonitorError
@@ -45,9 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help="stop after this long (default: run until stopped)",
     )
-    parser.add_argument(
-        "--seed", type=int, metavar="N", help="repeat the same users (default: new ones each run)"
-    )
+    add_seed(parser)
     parser.add_argument(
         "--lift",
         type=_lift,
@@ -62,15 +59,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     config = load_config(arguments.config)
     kafka = config.require_kafka()
-    seed = secrets.randbits(32) if arguments.seed is None else arguments.seed
-    traffic = Traffic(config, _lifts(config, arguments.lift), seed)
+    traffic = Traffic(config, _lifts(config, arguments.lift), arguments.seed)
     truth = list(describe_truth(traffic, time.time()))
     start_logging()
     stop, clients = stop_on_signals(), Clients(kafka)
     # Where this user may not create a topic, the broker may still do so on first use.
     producer = clients.producer(allow_auto_create_topics=True)
     sender = Sender(producer, traffic, arguments.rate)
-    print(f"Simulating {arguments.rate:,.10g} events a second with seed {seed}. The truth:")
+    pace = f"{arguments.rate:,.10g} events a second"
+    print(f"Simulating {pace} with seed {arguments.seed}. The truth:")
     print(*(f"  {line}" for line in truth), sep="\n", flush=True)
     _prepare_topics(Cluster(clients), kafka.topics, stop, arguments.duration)
     sender.run(stop, arguments.duration)

@@ -1,5 +1,6 @@
 """The read-only HTTP routes. They read the board, and never touch Kafka."""
 
+import errno
 import gzip
 import logging
 import socket
@@ -152,13 +153,15 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 @contextmanager
-def serving(host: str, port: int, board: Board) -> Iterator[int]:
+def serving(host: str, port: int, board: Board, *, setting: str = "http.port") -> Iterator[int]:
     """Serve in the background. Gives the port, which the system chooses if asked for 0."""
     try:
         server = _Server(host, port, board)
     except (OSError, UnicodeError) as error:
         cause = getattr(error, "strerror", None) or error
-        raise MonitorError(f"cannot listen on {host}:{port}: {cause}; choose another") from None
+        is_port = getattr(error, "errno", None) in (errno.EADDRINUSE, errno.EACCES)
+        remedy = f"choose another with {setting if is_port else 'http.host'}"
+        raise MonitorError(f"cannot listen on {host}:{port}: {cause}; {remedy}") from None
     with server:
         threading.Thread(target=server.serve_forever, args=(0.1,), daemon=True).start()
         try:

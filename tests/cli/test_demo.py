@@ -59,6 +59,7 @@ def test_a_port_that_was_asked_for_and_is_taken_is_an_error():
         demo = subprocess.run(command, capture_output=True, text=True, timeout=60)
     assert demo.returncode == 1
     assert demo.stderr.startswith(f"abmonitor: cannot listen on 127.0.0.1:{port}")
+    assert demo.stderr.endswith("choose another with --port\n")
 
 
 def test_a_second_demo_finds_a_port_of_its_own():

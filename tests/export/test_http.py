@@ -96,7 +96,7 @@ def test_large_answers_are_compressed_on_request(board, port):
 
 def test_a_port_in_use_is_a_plain_error(board, port):
     with (
-        pytest.raises(MonitorError, match=f"cannot listen on 127.0.0.1:{port}"),
+        pytest.raises(MonitorError, match=f"cannot listen on 127.0.0.1:{port}: .* with http.port"),
         serving("127.0.0.1", port, board),
     ):
         pass
