@@ -5,6 +5,7 @@
 #define Py_LIMITED_API 0x030B0000
 #include <Python.h>
 #include <stdint.h>
+#include <string.h>
 
 #if defined(__BYTE_ORDER__) && __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
 #error "the lanes of a word are read in little-endian order"
@@ -19,11 +20,12 @@
 #define GOLDEN_GAMMA 0x9E3779B97F4A7C15u
 #define WORDS 16
 #define BLOCK (4 * WORDS) /* replicates at a time */
+#define ROWS 4000 /* at a time: their weights, of at most 8, must add up within 16 bits */
 
 static const uint16_t POISSON_CUTS[8] = {24109, 48219, 60273, 64292, 65296, 65497, 65531, 65535};
 
 /* Weights of the replicates from `first`, a multiple of BLOCK. */
-static inline void poisson_weights(uint64_t seed, Py_ssize_t first, int32_t *restrict weights) {
+static inline void poisson_weights(uint64_t seed, Py_ssize_t first, int16_t *restrict weights) {
     union {
         uint64_t words[WORDS];
         uint16_t uniforms[BLOCK];
@@ -43,20 +45,41 @@ static inline void poisson_weights(uint64_t seed, Py_ssize_t first, int32_t *res
     }
 }
 
+typedef struct {
+    double *sums;
+    Py_ssize_t arms, measures, replicates;
+    const uint64_t *seeds;
+    const int64_t *variants;
+    const double *values;
+} Job;
+
+/* One block of replicates, for rows [start, end). Most values are 1, and their weights go to
+ * `counts` [arm, measure, BLOCK], since adding small integers is several times faster. */
 WIDEST_VECTORS
-static void fold_row(double *restrict arm, Py_ssize_t measures, Py_ssize_t replicates,
-                     uint64_t seed, const double *restrict values) {
-    int32_t weights[BLOCK];
-    for (Py_ssize_t k = 0; k < measures; k++) arm[k * (1 + replicates)] += values[k];
-    for (Py_ssize_t first = 0; first < replicates; first += BLOCK) {
-        Py_ssize_t count = replicates - first < BLOCK ? replicates - first : BLOCK;
-        poisson_weights(seed, first, weights);
-        for (Py_ssize_t k = 0; k < measures; k++) {
-            double value = values[k], *restrict sums = arm + k * (1 + replicates) + 1 + first;
+static void fold_block(Job job, Py_ssize_t first, Py_ssize_t start, Py_ssize_t end,
+                       int16_t *restrict counts) {
+    Py_ssize_t width = job.replicates - first < BLOCK ? job.replicates - first : BLOCK;
+    Py_ssize_t columns = 1 + job.replicates;
+    int16_t weights[BLOCK];
+    memset(counts, 0, job.arms * job.measures * sizeof weights);
+    for (Py_ssize_t row = start; row < end; row++) {
+        if (job.variants[row] < 0 || job.variants[row] >= job.arms) continue;
+        poisson_weights(job.seeds[row], first, weights);
+        for (Py_ssize_t k = 0; k < job.measures; k++) {
+            Py_ssize_t cell = job.variants[row] * job.measures + k;
+            double value = job.values[row * job.measures + k];
+            double *restrict sums = job.sums + cell * columns;
             if (value == 0) continue;
-            for (Py_ssize_t m = 0; m < count; m++) sums[m] += weights[m] * value;
+            if (first == 0) sums[0] += value;
+            if (value == 1)
+                for (int m = 0; m < BLOCK; m++) counts[cell * BLOCK + m] += weights[m];
+            else
+                for (Py_ssize_t m = 0; m < width; m++) sums[1 + first + m] += weights[m] * value;
         }
     }
+    for (Py_ssize_t cell = 0; cell < job.arms * job.measures; cell++)
+        for (Py_ssize_t m = 0; m < width; m++)
+            job.sums[cell * columns + 1 + first + m] += counts[cell * BLOCK + m];
 }
 
 /* fold(sums, seeds, variants, values, variant_count, measures, replicates), all contiguous. */
@@ -69,22 +92,22 @@ static PyObject *fold(PyObject *module, PyObject *arguments) {
     Py_ssize_t rows = seeds.len / 8, arm_size = measures * (1 + replicates);
     int fits = measures >= 0 && replicates >= 0 && sums.len == 8 * arms * arm_size &&
                variants.len == seeds.len && values.len == seeds.len * measures;
-    if (fits) {
+    int16_t *counts = fits ? PyMem_Calloc(arms * measures + 1, BLOCK * sizeof *counts) : NULL;
+    if (counts) {
+        Job job = {sums.buf, arms, measures, replicates, seeds.buf, variants.buf, values.buf};
         Py_BEGIN_ALLOW_THREADS
-        for (Py_ssize_t row = 0; row < rows; row++) {
-            int64_t variant = ((const int64_t *)variants.buf)[row];
-            if (variant >= 0 && variant < arms)
-                fold_row((double *)sums.buf + variant * arm_size, measures, replicates,
-                         ((const uint64_t *)seeds.buf)[row],
-                         (const double *)values.buf + row * measures);
-        }
+        for (Py_ssize_t start = 0; start < rows; start += ROWS)
+            for (Py_ssize_t first = 0; first == 0 || first < replicates; first += BLOCK)
+                fold_block(job, first, start, start + ROWS < rows ? start + ROWS : rows, counts);
         Py_END_ALLOW_THREADS
+        PyMem_Free(counts);
     }
     PyBuffer_Release(&sums);
     PyBuffer_Release(&seeds);
     PyBuffer_Release(&variants);
     PyBuffer_Release(&values);
     if (!fits) return PyErr_Format(PyExc_ValueError, "the arrays' sizes do not agree");
+    if (!counts) return PyErr_NoMemory();
     Py_RETURN_NONE;
 }
 

@@ -23,3 +23,11 @@ def test_the_kernel_has_the_same_weights(replicates):
     np.testing.assert_allclose(compiled[:, 1], plain[:, 1], rtol=1e-12)
     with pytest.raises(ValueError, match="do not agree"):
         fold(compiled, seeds, variants[1:], values)
+
+
+def test_one_users_many_events_do_not_overflow_a_count():
+    rows, seed = 40_000, np.array([7], np.uint64)
+    many, one = empty_sums(1, 1, 4096), empty_sums(1, 1, 4096)
+    fold(many, seed.repeat(rows), np.zeros(rows, np.int64), np.ones((rows, 1)))
+    fold_in_numpy(one, seed, np.zeros(1, np.int64), np.ones((1, 1)))
+    np.testing.assert_array_equal(many, rows * one)
