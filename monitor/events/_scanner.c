@@ -94,8 +94,11 @@ typedef struct {
     int64_t place;
 } Known;
 
+typedef uint64_t Hash(const void *text, size_t size);
+
 typedef struct {
     PyObject *function, *values;
+    Hash *native; /* if `function` is the address of one */
     Known recent[1 << CACHE_BITS]; /* so that a repeated value is made only once */
 } Context;
 
@@ -109,6 +112,8 @@ static inline PyObject *for_each_span(PyObject *arguments, Convert convert) {
     if (!PyArg_ParseTuple(arguments, "O!y*w*|OO!", &PyTuple_Type, &payloads, &spans, &out,
                           &context.function, &PyList_Type, &context.values))
         return NULL;
+    if (context.function && PyLong_Check(context.function))
+        context.native = (Hash *)PyLong_AsVoidPtr(context.function);
     Py_ssize_t rows = spans.len / sizeof(Span), length;
     int status = out.len == 8 * rows ? DONE : FAILED;
     for (Py_ssize_t row = 0; row < rows && status == DONE; row++) {
@@ -153,7 +158,12 @@ static int to_hash(Text token, Py_ssize_t size, Context *context, int64_t *out) 
     /* A string that starts with a visible character cannot be blank. */
     int is_quoted = size > 2 && is_plain_string(token, size) && token[1] > ' ' && token[1] < 128;
     if (!is_quoted && to_integer(token, size, context, out) == UNFIT) return UNFIT;
-    PyObject *hash = call_on(context->function, token + is_quoted, size - 2 * is_quoted);
+    token += is_quoted, size -= 2 * is_quoted;
+    if (context->native) {
+        *out = (int64_t)context->native(token, size);
+        return DONE;
+    }
+    PyObject *hash = call_on(context->function, token, size);
     if (!hash) return FAILED;
     *out = (int64_t)PyLong_AsUnsignedLongLongMask(hash);
     Py_DECREF(hash);

@@ -19,8 +19,9 @@ def scan(payloads: _Payloads, keys: tuple[str, ...], spans: _Spans, /) -> int: .
 def integers(payloads: _Payloads, spans: _Spans, out: Ints, /) -> bool: ...
 
 # False unless every value is null, a whole number from 0, or a string that is plainly an id.
+# `of` may be the address of a C function: uint64_t (const void *, size_t).
 def hashes(
-    payloads: _Payloads, spans: _Spans, out: Hashes, of: Callable[[bytes], int], /
+    payloads: _Payloads, spans: _Spans, out: Hashes, of: int | Callable[[bytes], int], /
 ) -> bool: ...
 
 # Appends values to `values`, a repeated one mostly once, and gives each span's place there.

@@ -1,6 +1,8 @@
 """The short cut for ordinary JSON: columns that stay text in their payloads until they are used."""
 
-from collections.abc import Sequence
+import ctypes
+import sys
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +24,18 @@ else:
 _RECORD, _SIZE = 0, 2
 
 
+def _fastest_xxh3() -> int | Callable[[bytes], int]:
+    """The address of xxhash's own C function, where its build exports that; else its wrapper."""
+    try:
+        library = ctypes.CDLL(sys.modules[xxh3_64_intdigest.__module__].__file__)
+        return ctypes.cast(library.XXH3_64bits, ctypes.c_void_p).value or xxh3_64_intdigest
+    except (AttributeError, KeyError, OSError):
+        return xxh3_64_intdigest
+
+
+_XXH3 = _fastest_xxh3()
+
+
 class Scanned(Repeating):
     def __init__(self, payloads: tuple[bytes | None, ...], spans: NDArray[np.int32]) -> None:
         self._payloads = payloads
@@ -33,7 +47,7 @@ class Scanned(Repeating):
     def user_hashes(self) -> tuple[Hashes, Flags] | None:
         """As `values.user_hashes`, if every id is already in its one spelling."""
         hashes = np.empty(len(self), np.uint64)
-        are_plain = _scanner.hashes(self._payloads, self._spans, hashes, xxh3_64_intdigest)
+        are_plain = _scanner.hashes(self._payloads, self._spans, hashes, _XXH3)
         return (hashes, self._spans[:, _SIZE] > 0) if are_plain else None
 
     def whole_numbers(self) -> Ints | None:

@@ -5,8 +5,9 @@ import os
 import random
 
 import pytest
+from xxhash import xxh3_64_intdigest
 
-from monitor.events import payloads
+from monitor.events import payloads, scanning
 from monitor.events.payloads import PayloadDecoder
 from monitor.events.scanning import scan
 from monitor.events.values import user_hashes
@@ -55,7 +56,7 @@ def spelled_out(batch):
 
 
 def test_the_scanner_changes_no_value_and_no_outcome(monkeypatch):
-    generator, scanning = random.Random(0), PayloadDecoder(KEYS, None)
+    generator, short_cut = random.Random(0), PayloadDecoder(KEYS, None)
     monkeypatch.setattr(payloads, "HAS_SCANNER", False)
     parsing, taken = PayloadDecoder(KEYS, None), 0
     deep = [b'{"z":%b1%b}' % (b"[" * depth, b"]" * depth) for depth in (62, 63, 64, 127, 128)]
@@ -63,10 +64,10 @@ def test_the_scanner_changes_no_value_and_no_outcome(monkeypatch):
     for _ in range(RECORDS // 1000):
         records = [fuzzed(generator) for _ in range(1000)] + edges
         generator.shuffle(records)
-        assert spelled_out(scanning.decode(records)) == spelled_out(parsing.decode(records))
+        assert spelled_out(short_cut.decode(records)) == spelled_out(parsing.decode(records))
         taken += len(scan(records, tuple(KEYS)))
     assert RECORDS / 5 < taken < RECORDS * 4 / 5
-    assert spelled_out(scanning.decode([])) == ([], [])
+    assert spelled_out(short_cut.decode([])) == ([], [])
 
 
 def test_ids_and_times_taken_straight_from_the_text_are_the_same():
@@ -85,3 +86,11 @@ def test_ids_and_times_taken_straight_from_the_text_are_the_same():
             with_integers.append(text)
     assert {"null", "7", '"x"', '"7"'} <= set(with_hashes)
     assert {"null", "0", "1772355600000000000"} <= set(with_integers)
+
+
+@pytest.mark.parametrize("xxh3", [scanning._XXH3, xxh3_64_intdigest], ids=["fastest", "wrapper"])
+def test_ids_of_every_length_hash_as_in_the_general_path(xxh3, monkeypatch):
+    monkeypatch.setattr(scanning, "_XXH3", xxh3)
+    ids = [("u0123456789" * 100)[:size] for size in range(1, 1100)]
+    column = scan([json.dumps({"a": id_}).encode() for id_ in ids], ("a",)).columns["a"]
+    assert column.user_hashes()[0].tolist() == user_hashes(ids)[0].tolist()
