@@ -17,7 +17,7 @@ from monitor.kafka.throttle import ThrottledLog
 
 log = logging.getLogger(__name__)
 
-BATCH_RECORDS = 10_000
+_SHORT_RUN = 50  # records
 # The client gives this offset only in its message.
 _TRUNCATION = re.compile(r"log truncation detected .*broker end offset is (\d+)")
 # After these the client goes silent on the partition, or may skip what it could not read.
@@ -54,7 +54,9 @@ class Reading(NamedTuple):
 
 
 class InputReader:
-    def __init__(self, clients: Clients) -> None:
+    def __init__(self, clients: Clients, experiments: int) -> None:
+        # A small batch stays in the processor's cache, but each experiment pays once a batch.
+        self._batch_records = min(4000 + 500 * experiments, 10_000)
         self.consumer = clients.reader(if_out_of_range="error")
         self.fetching: set[Slot] = set()
         self._topics = clients.kafka.topics
@@ -71,7 +73,7 @@ class InputReader:
             self.consumer.incremental_unassign([TopicPartition(*slot)])
 
     def read(self, timeout: float) -> Reading:
-        messages = self.consumer.consume(BATCH_RECORDS, timeout)
+        messages = self.consumer.consume(self._batch_records, timeout)
         reading = Reading([], {}, {})
         if problems := list(filter(Message.error, messages)):
             for problem in problems:
@@ -105,8 +107,21 @@ class InputReader:
 
 
 def _chunk(topic: str, messages: list[Message]) -> Chunk:
-    def integers(field: Callable[[Message], int | None]) -> Ints:
-        return np.frombuffer(struct.pack(f"{len(messages)}q", *map(field, messages)), np.int64)
+    payloads, partitions = list(map(Message.value, messages)), _each(Message.partition, messages)
+    return Chunk(topic, messages, payloads, partitions, _offsets(messages, partitions))
 
-    payloads = list(map(Message.value, messages))
-    return Chunk(topic, messages, payloads, integers(Message.partition), integers(Message.offset))
+
+def _offsets(messages: list[Message], partitions: Ints) -> Ints:
+    """Offsets only rise within a partition, so a run's ends tell whether it has any gap."""
+    starts = np.flatnonzero(np.diff(partitions, prepend=-1))
+    if len(starts) * _SHORT_RUN < len(messages):
+        sizes = np.diff(starts, append=len(messages))
+        firsts = _each(Message.offset, [messages[at] for at in starts])
+        lasts = _each(Message.offset, [messages[at] for at in starts + sizes - 1])
+        if np.array_equal(lasts - firsts + 1, sizes):
+            return np.repeat(firsts - starts, sizes) + np.arange(len(messages))
+    return _each(Message.offset, messages)
+
+
+def _each(field: Callable[[Message], int | None], messages: list[Message]) -> Ints:
+    return np.frombuffer(struct.pack(f"{len(messages)}q", *map(field, messages)), np.int64)

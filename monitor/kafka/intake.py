@@ -40,7 +40,7 @@ class Sink(Protocol):
 class Intake:
     def __init__(self, config: Config, clients: Clients, sinks: Sequence[Sink]) -> None:
         kafka, definitions = clients.kafka, define_all(config)
-        self.reader = InputReader(clients)
+        self.reader = InputReader(clients, len(definitions))
         self.counter = OutcomeCounter()
         self.cursors: dict[Source, Cursor] = {}
         self.truncations: dict[Source, int] = {}
