@@ -98,8 +98,8 @@ def drain(replica: Any, topic: Filled) -> float:
     counted = sum(sum(totals["clicks"].values()) for totals in measures), seen["events"]
     if counted != (topic.clicks, topic.records):
         raise RuntimeError(f"counted {counted} clicks and events in {topic}")
-    if not progress:
-        return float("nan")
+    # A run that is over by its first refresh gives only a lower bound.
+    progress = progress or {seen["last_refresh_timestamp_seconds"]: seen["events"]}
     assigned = next(line for line in replica.log.splitlines() if "now owns" in line)
     last = max(progress)
     return progress[last] / (last - datetime.fromisoformat(assigned.split()[0]).timestamp())
