@@ -16,13 +16,12 @@ from typing import Any, NamedTuple
 from urllib.parse import parse_qsl
 
 import msgspec
-from prometheus_client import generate_latest
 
 from monitor.errors import MonitorError
 from monitor.export.board import Board
+from monitor.export.exposition import exposition
 from monitor.export.json_results import as_json
 from monitor.export.page import page_json
-from monitor.export.prometheus import make_registry
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +53,6 @@ Route = Callable[[Query], Response]
 
 
 def routes(board: Board) -> dict[str, Route]:
-    registry = make_registry(lambda: board.report)
 
     def results(_: Query) -> Response:
         report = board.report
@@ -74,7 +72,7 @@ def routes(board: Board) -> dict[str, Route]:
         return Response(b"ready\n")
 
     return {path: _page_file(*file) for path, file in _PAGE_FILES.items()} | {
-        "/metrics": lambda _: Response(generate_latest(registry), _PROMETHEUS_TEXT),
+        "/metrics": lambda _: Response(exposition(board.report), _PROMETHEUS_TEXT),
         "/api/results": results,
         "/api/page": lambda _: _json(page_json(board.report, time.time())),
         "/api/history": history,

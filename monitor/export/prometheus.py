@@ -1,12 +1,8 @@
 """A report as Prometheus series. docs/series.md is the reference."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from importlib.metadata import version
-
-from prometheus_client import CollectorRegistry, ProcessCollector
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
-from prometheus_client.registry import Collector
 
 from monitor.experiment.report import Comparison, ExperimentReport, Health, RecordCounts, Report
 
@@ -61,42 +57,19 @@ SERIES: dict[str, tuple[tuple[str, ...], str]] = {
 }
 
 Sample = tuple[str, tuple[str, ...], float | None]
+_VERSION = version("abmonitor")
 
 
-class ReportCollector(Collector):
-    def __init__(self, current: Callable[[], Report]) -> None:
-        self._current = current
-        self._version = version("abmonitor")
-
-    def collect(self) -> Iterator[Metric]:
-        families = {
-            name: (CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily)(
-                f"abmonitor_{name}", meaning, labels=labels
-            )
-            for name, (labels, meaning) in SERIES.items()
-        }
-        for name, labels, value in self._samples(self._current()):
-            if value is not None:
-                families[name].add_metric(labels, value)
-        return (family for family in families.values() if family.samples)
-
-    def _samples(self, report: Report) -> Iterator[Sample]:
-        yield "build_info", (self._version,), 1
-        yield from _record_samples(report.records)
-        if report.health:
-            yield from _health_samples(report.health)
-        for experiment in report.experiments:
-            yield from _experiment_samples(experiment)
-            yield from _pipeline_samples(experiment)
-            for comparison in experiment.comparisons:
-                yield from _comparison_samples(experiment.name, comparison)
-
-
-def make_registry(current: Callable[[], Report]) -> CollectorRegistry:
-    registry = CollectorRegistry()
-    registry.register(ReportCollector(current))
-    ProcessCollector(registry=registry)
-    return registry
+def samples_of(report: Report) -> Iterator[Sample]:
+    yield "build_info", (_VERSION,), 1
+    yield from _record_samples(report.records)
+    if report.health:
+        yield from _health_samples(report.health)
+    for experiment in report.experiments:
+        yield from _experiment_samples(experiment)
+        yield from _pipeline_samples(experiment)
+        for comparison in experiment.comparisons:
+            yield from _comparison_samples(experiment.name, comparison)
 
 
 def _record_samples(records: RecordCounts) -> Iterator[Sample]:

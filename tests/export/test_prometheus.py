@@ -5,11 +5,11 @@ from importlib.metadata import version
 from pathlib import Path
 
 import pytest
-from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
 from monitor.experiment.report import Coverage, Report
-from monitor.export.prometheus import SERIES, make_registry
+from monitor.export.exposition import exposition
+from monitor.export.prometheus import SERIES
 from tests.export.reports import HOSTILE, THEN, comparison, experiment, report, troubled
 from tests.support.tools import ROOT, require_tool
 
@@ -28,7 +28,7 @@ FULL = report(
 
 
 def scrape(report):
-    lines = generate_latest(make_registry(lambda: report)).decode().splitlines(keepends=True)
+    lines = exposition(report).decode().splitlines(keepends=True)
     return "".join(line for line in lines if "abmonitor_" in line)
 
 
