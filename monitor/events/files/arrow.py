@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from monitor.errors import InputError
-from monitor.events.batch import Column
+from monitor.events.batch import Column, Repeating
 from monitor.events.extraction import Extractor
 from monitor.events.files.json_records import BATCH_RECORDS, dict_batches
 from monitor.events.files.located import LocatedBatch
@@ -97,12 +97,20 @@ def _batches(
     for part in parts:
         flat = _flattened(part, needs)
         arrays, size = list(flat.values()), part.num_rows
-        columns = {key: python_values(arrays[at]) for key, at in needs.locate(list(flat)).items()}
+        columns = {key: _column(arrays[at]) for key, at in needs.locate(list(flat)).items()}
         positions = range(first, first + size)
         batch = LocatedBatch(columns, np.arange(size), size, unit="row", positions=positions)
         needs.check(columns, list(whole), batch)
         yield batch
         first += size
+
+
+def _column(array: pa.Array) -> Column:
+    """Text mostly repeats, so each distinct value is converted once."""
+    if not (pa.types.is_string(array.type) or pa.types.is_large_string(array.type)):
+        return python_values(array)
+    coded = array.dictionary_encode(null_encoding="encode")
+    return Repeating(python_values(coded.dictionary), coded.indices.cast(pa.int64()).to_numpy())
 
 
 def _flattened(table: pa.Table | pa.RecordBatch, needs: Needs) -> dict[str, Any]:
