@@ -38,7 +38,10 @@ def run(rig: Rig, rounds: int) -> None:
     shared = rig.filled(rig.scaled(RECORDS), experiments=20)
 
     def printed_rate(*command: object) -> float:
-        return float(subprocess.check_output(list(map(str, command)), cwd=rig.folder))
+        job = subprocess.run(list(map(str, command)), cwd=rig.folder, capture_output=True)
+        if job.returncode:
+            raise RuntimeError(f"{command} failed:\n{job.stderr.decode()}")
+        return float(job.stdout)
 
     loop = [sys.executable, __file__.replace("throughput.py", "consume_loop.py")]
     where = rig.address, topic.name
@@ -63,10 +66,8 @@ def run(rig: Rig, rounds: int) -> None:
         f"{topic.records:,} records of {topic.bytes / topic.records:.0f} bytes; {rivals.versions()}"
     )
     limit, ours, *_, idle_quix, _ = map(median, rates.values())
-    print(
-        f"{'':28}{'median':>9}{'lowest':>9}{'highest':>9}{'/ limit':>9}{'/ ours':>8}{'/ Quix':>8}"
-    )
+    print(f"{'median':>39}{'lowest':>11}{'highest':>11}{'/ limit':>9}{'/ ours':>8}{'/ Quix':>8}")
     for name, own in rates.items():
         rate = median(own)
-        spread = f"{rate:9,.0f}{min(own):9,.0f}{max(own):9,.0f}"
+        spread = f"{rate:11,.0f}{min(own):11,.0f}{max(own):11,.0f}"
         print(f"{name:28}{spread}{rate / limit:9.2f}{rate / ours:8.2f}{rate / idle_quix:8.2f}")

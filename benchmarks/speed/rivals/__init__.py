@@ -18,7 +18,7 @@ def command(script: str) -> list[str]:
         install = [python, "-m", "pip", "install", "--quiet", *_PACKAGES, "numpy", "xxhash"]
         subprocess.run(install, check=True)
         (home / "installed").touch()
-    return [python, "-Wignore", str(Path(__file__).with_name(script))]
+    return [python, str(Path(__file__).with_name(script))]
 
 
 def versions() -> str:
