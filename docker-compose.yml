@@ -19,7 +19,7 @@ x-check: &check
 
 services:
   kafka:
-    image: apache/kafka:4.3.1
+    image: apache/kafka:4.3.2
     environment:
       CLUSTER_ID: abmonitor0compose0demA
       KAFKA_NODE_ID: "1"
