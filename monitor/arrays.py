@@ -1,4 +1,4 @@
-"""Names for the array types in use."""
+"""Names for the array types in use, and what several stages need of an array."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,3 +7,8 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 Hashes = NDArray[np.uint64]
+
+
+def run_starts(values: Ints | Hashes) -> Ints:
+    """Where each run of equal values begins, in an array that is not empty."""
+    return np.flatnonzero(np.concatenate(([True], values[1:] != values[:-1])))

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from monitor.arrays import Flags, Floats, Hashes, Ints
+from monitor.arrays import Flags, Floats, Hashes, Ints, run_starts
 from monitor.config import Definition
 from monitor.events.rows import NO_VARIANT, Rows, joined
 from monitor.experiment.report import Attribution
@@ -79,7 +79,7 @@ class Ledger:
             return
         order = rows.users.argsort()
         seeds = rows.users[order]
-        starts = np.flatnonzero(np.concatenate(([True], seeds[1:] != seeds[:-1])))
+        starts = run_starts(seeds)
         seeds = seeds[starts]
         at = self.table.find_or_add(seeds)
         table = self.table.rows

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from confluent_kafka import KafkaError, Message, TopicPartition
 
-from monitor.arrays import Ints
+from monitor.arrays import Ints, run_starts
 from monitor.kafka.clients import Clients
 from monitor.kafka.membership import Slot
 from monitor.kafka.throttle import ThrottledLog
@@ -41,7 +41,7 @@ class Chunk(NamedTuple):
 
     def next_offsets(self) -> Iterator[tuple[int, int]]:
         """(partition, next offset) after each run of records, in order."""
-        lasts = np.append(np.flatnonzero(self.partitions[1:] != self.partitions[:-1]), -1)
+        lasts = np.append(run_starts(self.partitions)[1:], len(self.partitions)) - 1
         return zip(self.partitions[lasts].tolist(), (self.offsets[lasts] + 1).tolist(), strict=True)
 
 
@@ -113,7 +113,7 @@ def _chunk(topic: str, messages: list[Message]) -> Chunk:
 
 def _offsets(messages: list[Message], partitions: Ints) -> Ints:
     """Offsets only rise within a partition, so a run's ends tell whether it has any gap."""
-    starts = np.flatnonzero(np.diff(partitions, prepend=-1))
+    starts = run_starts(partitions)
     if len(starts) * _SHORT_RUN < len(messages):
         sizes = np.diff(starts, append=len(messages))
         firsts = _each(Message.offset, [messages[at] for at in starts])

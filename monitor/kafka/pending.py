@@ -4,9 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from itertools import pairwise
 
-import numpy as np
-
-from monitor.arrays import Ints
+from monitor.arrays import Ints, run_starts
 from monitor.events.rows import Rows, joined
 from monitor.experiment.tally import seeded
 from monitor.kafka.cluster import Source
@@ -69,9 +67,8 @@ def _in_blocks(parts: list[Rows]) -> Iterator[Rows]:
 
 
 def _partition_starts(rows: Rows) -> list[int]:
-    partitions = rows.records >> _OFFSET_BITS
-    starts: list[int] = (np.flatnonzero(partitions[1:] != partitions[:-1]) + 1).tolist()
-    return [0, *starts]
+    starts: list[int] = run_starts(rows.records >> _OFFSET_BITS).tolist()
+    return starts
 
 
 def from_record(rows: Rows, first: int) -> Rows:
