@@ -1,7 +1,7 @@
 """Parquet files and data frames to batches."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -83,6 +83,12 @@ def python_values(array: pa.Array) -> Column:
     return values
 
 
+def repeating(text: pa.Array, convert: Callable[[pa.Array], Column]) -> Column:
+    """Text mostly repeats, so `convert` gets each distinct value once."""
+    coded = text.dictionary_encode(null_encoding="encode")
+    return Repeating(convert(coded.dictionary), coded.indices.cast(pa.int64()).to_numpy())
+
+
 def _batches(
     parts: Iterable[pa.RecordBatch], schema: pa.Schema, extractor: Extractor
 ) -> Iterator[LocatedBatch]:
@@ -106,11 +112,8 @@ def _batches(
 
 
 def _column(array: pa.Array) -> Column:
-    """Text mostly repeats, so each distinct value is converted once."""
-    if not (pa.types.is_string(array.type) or pa.types.is_large_string(array.type)):
-        return python_values(array)
-    coded = array.dictionary_encode(null_encoding="encode")
-    return Repeating(python_values(coded.dictionary), coded.indices.cast(pa.int64()).to_numpy())
+    is_text = pa.types.is_string(array.type) or pa.types.is_large_string(array.type)
+    return repeating(array, python_values) if is_text else python_values(array)
 
 
 def _flattened(table: pa.Table | pa.RecordBatch, needs: Needs) -> dict[str, Any]:

@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from monitor.errors import InputError
-from monitor.events.batch import Column, Repeating
-from monitor.events.files.arrow import python_values
+from monitor.events.batch import Column
+from monitor.events.files.arrow import python_values, repeating
 from monitor.events.files.decimals import DecimalMark
 from monitor.events.files.needs import Needs
 from monitor.text import excerpt
@@ -112,10 +112,7 @@ def _cast(text: pa.Array, kind: pa.DataType) -> pa.Array | None:
 
 
 def _mapped(text: pa.Array, convert: Callable[[str], Any]) -> Column:
-    """Converts each distinct text once."""
-    encoded = text.dictionary_encode()
-    values = list(map(convert, encoded.dictionary.to_pylist()))
-    return Repeating(values, encoded.indices.cast(pa.int64()).to_numpy())
+    return repeating(text, lambda distinct: list(map(convert, distinct.to_pylist())))
 
 
 def _ids(text: pa.Array, lines: Sequence[int]) -> pa.Array:
