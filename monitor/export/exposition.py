@@ -5,6 +5,7 @@ a second, during which the counting thread cannot run.
 """
 
 from collections.abc import Callable
+from functools import cache
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 
@@ -12,24 +13,18 @@ from monitor.experiment.report import Report
 from monitor.export.prometheus import SERIES, samples_of
 
 _ESCAPES = str.maketrans({"\\": r"\\", "\n": r"\n", '"': r"\""})
-
-
-class _Escaped(dict[str, str]):
-    def __missing__(self, text: str) -> str:
-        self[text] = escaped = text.translate(_ESCAPES)
-        return escaped
+_PROCESS = CollectorRegistry()
+ProcessCollector(registry=_PROCESS)
 
 
 def exposition(report: Report) -> bytes:
     lines: dict[str, list[str]] = {name: [] for name in SERIES}
-    templates, escape = {name: _template(name) for name in SERIES}, _Escaped().__getitem__
+    escape = cache(lambda label: label.translate(_ESCAPES))
     for name, labels, value in samples_of(report):
         if value is not None:
-            lines[name].append(templates[name](*map(escape, labels)) + repr(float(value)))
+            lines[name].append(_template(name)(*map(escape, labels)) + repr(float(value)))
     text = "".join(_heading(name) + "\n".join(own) + "\n" for name, own in lines.items() if own)
-    process = CollectorRegistry()
-    ProcessCollector(registry=process)
-    return text.encode() + generate_latest(process)
+    return text.encode() + generate_latest(_PROCESS)
 
 
 def _heading(name: str) -> str:
@@ -37,6 +32,7 @@ def _heading(name: str) -> str:
     return f"# HELP abmonitor_{name} {SERIES[name][1]}\n# TYPE abmonitor_{name} {kind}\n"
 
 
+@cache
 def _template(name: str) -> Callable[..., str]:
     """From the labels' values to the start of a line."""
     places = sorted((label, at) for at, label in enumerate(SERIES[name][0]))

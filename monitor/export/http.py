@@ -53,7 +53,6 @@ Route = Callable[[Query], Response]
 
 
 def routes(board: Board) -> dict[str, Route]:
-
     def results(_: Query) -> Response:
         report = board.report
         status = HTTPStatus.OK if report.experiments else HTTPStatus.SERVICE_UNAVAILABLE
