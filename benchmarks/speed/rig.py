@@ -89,17 +89,17 @@ def drain(replica: Any, topic: Filled) -> float:
 
     The rate is from the assignment of partitions to the last refresh that fell within the run.
     """
-    progress: dict[float, float] = {}
+    within: dict[str, float] = {}
     while (seen := scrape(replica)).get("events", 0) < topic.records:
         if seen.get("events"):
-            progress[seen["last_refresh_timestamp_seconds"]] = seen["events"]
+            within = seen
         time.sleep(1)
     measures = [experiment["measures"] for experiment in replica.results()["experiments"]]
     counted = sum(sum(totals["clicks"].values()) for totals in measures), seen["events"]
     if counted != (topic.clicks, topic.records):
         raise RuntimeError(f"counted {counted} clicks and events in {topic}")
     # A run that is over by its first refresh gives only a lower bound.
-    progress = progress or {seen["last_refresh_timestamp_seconds"]: seen["events"]}
+    last = within or seen
     assigned = next(line for line in replica.log.splitlines() if "now owns" in line)
-    last = max(progress)
-    return progress[last] / (last - datetime.fromisoformat(assigned.split()[0]).timestamp())
+    began = datetime.fromisoformat(assigned.split()[0]).timestamp()
+    return last["events"] / (last["last_refresh_timestamp_seconds"] - began)
