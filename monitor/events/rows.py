@@ -70,14 +70,15 @@ def has_ids(definition: Definition) -> bool:
     return definition.settings.per_user and definition.config.events.has_ids
 
 
-def no_rows(measures: int) -> Rows:
-    none = np.empty(0, np.int64)
-    return Rows(none, np.empty(0, np.uint64), none, none, np.empty((0, measures)))
-
-
 def no_rows_of(definition: Definition) -> Rows:
     """With every column as wide as in the definition's rows."""
-    return no_rows(len(definition.measures))._replace(
+    none = np.empty(0, np.int64)
+    return Rows(
+        records=none,
+        users=np.empty(0, np.uint64),
+        variants=none,
+        times=none,
+        values=np.empty((0, len(definition.measures))),
         segments=np.empty((0, len(definition.segments)), np.uint8),
         ids=np.empty((0, int(has_ids(definition))), np.uint64),
     )

@@ -3,6 +3,7 @@ import pytest
 
 from monitor.events.rows import VALUE_MISSING
 from monitor.experiment.inference import report_experiment
+from monitor.experiment.samples import EVERYONE
 from monitor.experiment.tally import (
     empty_tally,
     merged,
@@ -108,7 +109,9 @@ def test_arrays_give_the_tally_back_or_are_refused():
 def test_released_state_gives_the_same_intervals_and_can_be_recounted():
     definition, rows = definition_with(), traffic()._replace(marks=np.ones((3000, 2), np.int8))
     tally, recent = tally_of(definition, rows), tally_of(definition, rows.take(slice(2000, None)))
-    released = released_tally(definition, sums=tally.sums[0], sample=tally.sample, events=3000)
+    released = released_tally(
+        definition, sums=tally.sums[0], sample=tally.samples[EVERYONE], events=3000
+    )
     expected = report_experiment(definition, tally).comparisons[0].intervals
     for state in (released, merged([subtracted(released, recent), recent])):
         assert report_experiment(definition, state).comparisons[0].intervals == expected

@@ -12,6 +12,7 @@ from xxhash import xxh3_64_intdigest
 
 from monitor.config import define, parse_config
 from monitor.experiment.ledger import Ledger
+from monitor.experiment.samples import EVERYONE
 from monitor.kafka.cluster import Source
 from monitor.service.ledger.restoring import restore
 from monitor.state import format_1
@@ -77,7 +78,7 @@ def test_a_full_snapshot_round_trips():
 
     read = decode_snapshot(decode_key(key.encode()), value, run.definitions["a/b"])
     assert read.position == snapshot.position
-    assert read.tally.sample.ceiling == snapshot.tally.sample.ceiling
+    assert read.tally.samples[EVERYONE].ceiling == snapshot.tally.samples[EVERYONE].ceiling
     assert_same_tally(read.tally, snapshot.tally, run.definitions["a/b"])
     with pytest.raises(UnreadableError, match="checksum"):
         decode_snapshot(key._replace(experiment="other"), value, run.definitions["a/b"])

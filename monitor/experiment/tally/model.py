@@ -53,11 +53,6 @@ class Tally:
     users_with_history: int = 0
     attribution: Attribution = field(default_factory=Attribution)
 
-    @property
-    def sample(self) -> UserSample:
-        """Of the first phase."""
-        return self.samples.get(EVERYONE) or UserSample()
-
 
 def empty_tally(definition: Definition) -> Tally:
     settings, variants, measures = definition.settings, definition.variants, definition.measures

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from monitor.arrays import Ints
-from monitor.events.rows import NO_VARIANT, Rows, joined, no_rows
+from monitor.events.rows import NO_VARIANT, Rows, joined
 from monitor.events.values import NO_TIME
 from monitor.experiment.tally import newest_credible_time
 from monitor.kafka.cluster import Source
@@ -19,10 +19,10 @@ _CLOCK_ROWS = 9
 
 class Feed:
     def __init__(
-        self, source: Source, start: Progress, inflows: Sequence[Inflow], measures: int, opens: bool
+        self, source: Source, start: Progress, inflows: Sequence[Inflow], no_rows: Rows, opens: bool
     ) -> None:
         self.source = source
-        self.held = no_rows(measures)
+        self.held = self._no_rows = no_rows
         """Rows not yet sent, with positions as their `records`."""
         self.clock = min((inflow.clock for inflow in inflows), default=NO_TIME)
         self.is_idle = bool(inflows) and all(inflow.is_idle for inflow in inflows)
@@ -88,7 +88,7 @@ class Feed:
             self.clock = max(self.clock, newest_credible_time(middle, now))
         end = self.held.records.item(0) if self.held.size else self.position
         if not self.held.size:
-            self.held = no_rows(rows.values.shape[1])  # an empty view would keep the batch alive
+            self.held = self._no_rows  # an empty view would keep the batch alive
         if end == self._sent and not self._opening and self._told == (self.clock, self.is_idle):
             return None
         span = Span(

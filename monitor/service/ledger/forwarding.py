@@ -3,13 +3,14 @@
 import logging
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
 import numpy as np
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
 from msgspec.structs import replace
 
+from monitor.events.rows import no_rows_of
 from monitor.events.values import NO_TIME
 from monitor.kafka.clients import KafkaUnavailableError
 from monitor.kafka.cluster import Source
@@ -60,8 +61,9 @@ class Forwarder:
 
     def open(self, source: Source, extents: LogExtents) -> None:
         for live in self.editions:
-            feed = self._feeds[live.id][source] = self._new_feed(live, source, extents)
-            parts = (inflow.progress for inflow in self._inflows(live).get(source, ()))
+            inflows = self._inflows(live)
+            feed = self._feeds[live.id][source] = _new_feed(live, source, inflows, extents)
+            parts = (inflow.progress for inflow in inflows.get(source, ()))
             feed.recount_end = min(
                 max((p.recount[1] for p in parts), default=0), extents.end(source)
             )
@@ -123,24 +125,6 @@ class Forwarder:
             if cursor.position >= self._ends.earlier.get(source, cursor.position + 1):
                 feed.note_caught_up(self.topics.kafka.idle_seconds)
             yield feed
-
-    def _new_feed(self, live: LiveEdition, source: Source, extents: LogExtents) -> Feed:
-        by_source, measures = self._inflows(live), len(live.definition.measures)
-        inflows = by_source.get(source, [])
-        parts = [inflow.progress for inflow in inflows]
-        start = extents.resumed(live.definition.name, source, parts) if parts else None
-        if start and len(parts) == len(live.edition.parts):
-            is_level = all(part.rewinds == start.rewinds for part in parts)
-            return Feed(source, start, inflows, measures, opens=start not in parts or not is_level)
-        known = {other: own[0].progress for other, own in by_source.items()}
-        beginning = extents.beginning(live.definition, source, known)
-        if start:
-            offset = min(start.next_offset, beginning.next_offset)
-            beginning = replace(
-                beginning, next_offset=offset, rewinds=start.rewinds, rewound_to=start.rewound_to
-            )
-        # A part is starting afresh, so the others' clocks say nothing of what will be sent.
-        return Feed(source, beginning, [], measures, opens=True)
 
     def _release(self, live: LiveEdition) -> Iterator[Load | None]:
         """Keeps partitions near each other in event time, so that few outcomes have to wait."""
@@ -241,3 +225,24 @@ class Forwarder:
         return inflows_by_source(
             s.checkpoint for s in self._catalog.snapshots(live.edition).values()
         )
+
+
+def _new_feed(
+    live: LiveEdition, source: Source, by_source: Mapping[Source, list[Inflow]], extents: LogExtents
+) -> Feed:
+    no_rows = no_rows_of(live.definition)
+    inflows = by_source.get(source, [])
+    parts = [inflow.progress for inflow in inflows]
+    start = extents.resumed(live.definition.name, source, parts) if parts else None
+    if start and len(parts) == len(live.edition.parts):
+        is_level = all(part.rewinds == start.rewinds for part in parts)
+        return Feed(source, start, inflows, no_rows, opens=start not in parts or not is_level)
+    known = {other: own[0].progress for other, own in by_source.items()}
+    beginning = extents.beginning(live.definition, source, known)
+    if start:
+        offset = min(start.next_offset, beginning.next_offset)
+        beginning = replace(
+            beginning, next_offset=offset, rewinds=start.rewinds, rewound_to=start.rewound_to
+        )
+    # A part is starting afresh, so the others' clocks say nothing of what will be sent.
+    return Feed(source, beginning, [], no_rows, opens=True)

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from monitor.experiment.inference import report_experiment
 from monitor.experiment.report import Coverage, Reason
+from monitor.experiment.samples import EVERYONE
 from monitor.export.json_results import as_json
 from tests.stats.runs import arm, assert_share, run_on
 
@@ -170,7 +171,7 @@ def test_an_arm_that_the_user_sample_misses_still_gets_a_verdict():
         arm("A", around(5, 99_900)) + arm("B", around(9, 100)), variants={"A": 999, "B": 1}
     )
     tally = run.tally("test")
-    tally.sample.counts[:] = 1, 0  # as happens once in sixty such experiments
+    tally.samples[EVERYONE].counts[:] = 1, 0  # as happens once in sixty such experiments
     (comparison,) = report_experiment(run.definitions["test"], tally).comparisons
     assert comparison.verdict == 1
 

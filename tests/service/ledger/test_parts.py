@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from monitor.config import define, parse_config
-from monitor.events.rows import NO_VARIANT, Rows
+from monitor.events.rows import NO_VARIANT, Rows, no_rows_of
 from monitor.experiment.ledger import Ledger
 from monitor.kafka.cluster import Source
 from monitor.service.ledger.feed import Feed
@@ -38,7 +38,7 @@ def new_part():
 
 
 def feed_from(offset, *, opens):
-    return Feed(SOURCE, Progress(0, offset), [], measures=3, opens=opens)
+    return Feed(SOURCE, Progress(0, offset), [], no_rows_of(DEFINITION), opens=opens)
 
 
 def records(feed, rows):

@@ -6,16 +6,15 @@ import numpy as np
 
 from monitor.config import define, parse_config
 from monitor.config.identity import own_config
-from monitor.events.rows import NO_VARIANT, Rows
+from monitor.events.rows import NO_VARIANT, Rows, no_rows_of
 from monitor.experiment.ledger import Ledger
 from monitor.kafka.cluster import Topic
 from monitor.service.ledger.feed import Feed
-from monitor.service.ledger.forwarding import Forwarder
+from monitor.service.ledger.forwarding import _new_feed
 from monitor.service.ledger.part import Part
 from monitor.service.reading.resuming import LogExtents
 from monitor.state.plan import Edition, LiveEdition
-from monitor.state.progress import Checkpoint, Inflow, Progress
-from monitor.state.snapshot import Snapshot
+from monitor.state.progress import Checkpoint, Inflow, Progress, inflows_by_source
 from tests.support.traffic import experiment, service_config
 
 TOPIC = Topic("t", "id", 1)
@@ -41,16 +40,13 @@ def outcomes(start, end, times=None):
 def replay(inflows, end, truncations=None):
     """Parts with these inflows, after a new owner has sent them the log up to `end`."""
     stored = [Checkpoint(1, "r", 0, (inflow,) if inflow else ()) for inflow in inflows]
-    snapshots = {
-        key.source: Snapshot(None, own) for key, own in zip(EDITION.parts, stored, strict=True)
-    }
     cluster = SimpleNamespace(
         first_offsets=lambda _: {SOURCE: 0}, end_offsets=lambda _, committed: {SOURCE: end}
     )
-    forwarder = Forwarder(SimpleNamespace(snapshots=lambda _: snapshots), None, TOPICS, None)
-    feed = forwarder._new_feed(
+    feed = _new_feed(
         LiveEdition(EDITION, DEFINITION),
         SOURCE,
+        inflows_by_source(stored),
         LogExtents(cluster, TOPICS, [SOURCE], truncations or {}),
     )
     feed.take([outcomes(0, end)], end)
@@ -85,7 +81,7 @@ def test_a_part_that_starts_late_does_not_inherit_the_others_clock():
 
 
 def test_one_wrong_time_on_a_slow_partition_does_not_move_its_clock():
-    feed = Feed(SOURCE, Progress(0, 0), [], measures=3, opens=True)
+    feed = Feed(SOURCE, Progress(0, 0), [], no_rows_of(DEFINITION), opens=True)
     for offset, time in enumerate([DAY] * 10 + [9 * DAY] + [DAY] * 3):
         feed.take([outcomes(offset, offset + 1, [time])], offset + 1)
         feed.release(1)
@@ -93,7 +89,7 @@ def test_one_wrong_time_on_a_slow_partition_does_not_move_its_clock():
 
 
 def test_rows_ahead_of_slower_partitions_wait_and_a_record_that_has_begun_goes_whole():
-    feed = Feed(SOURCE, Progress(0, 0), [], measures=3, opens=True)
+    feed = Feed(SOURCE, Progress(0, 0), [], no_rows_of(DEFINITION), opens=True)
     rows = outcomes(0, 9, [DAY] * 9)._replace(records=np.arange(9) // 3, variants=np.zeros(9, int))
     feed.take([rows], 3)
     assert feed.sendable(0, budget=4) == 9
