@@ -3,7 +3,6 @@ from functools import partial
 
 import pytest
 
-from monitor.cli import main
 from monitor.config import define_all, load_config
 from monitor.events.extraction import Extractor
 from monitor.events.formats.native.scanned import HAS_SCANNER
@@ -32,7 +31,7 @@ TOTALS = {
 
 def blocks_of(name):
     blocks = dict(re.findall(r"```(\w+)\n(.*?)```", RECIPES[name], re.DOTALL))
-    return blocks["yaml"], blocks.get("json") or blocks["tsv"], blocks["text"]
+    return blocks["yaml"], blocks.get("json") or blocks["tsv"]
 
 
 @pytest.fixture
@@ -52,11 +51,8 @@ def on_a_topic(records, config):
 
 
 @pytest.mark.parametrize("name", RECIPES | TOTALS)
-def test_a_recipe_reads_its_sample_as_the_page_says(name, config_of, tmp_path, capsys):
-    _, sample, printed = blocks_of(name)
-    (tmp_path / "sample").write_text(sample)
-    assert main(["check", "-c", str(config_of(name)), str(tmp_path / "sample"), "--strict"]) == 0
-    assert capsys.readouterr().out.replace("\n  ", "\n").endswith(printed)
+def test_a_recipe_gives_each_variant_its_totals(name, config_of):
+    sample = blocks_of(name)[1]
     assert on_a_topic(sample.encode().splitlines(), config_of(name))[1] == TOTALS[name]
 
 

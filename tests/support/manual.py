@@ -2,18 +2,35 @@
 
 import json
 import re
+from typing import NamedTuple
 
 import yaml
 
 from monitor.config.yaml_text import parse_yaml
 from testbed.tools import ROOT
 
-README = ROOT / "README.md"
-PAGES = [README, *sorted((ROOT / "docs").rglob("*.md"))]
+README, DOCS = ROOT / "README.md", ROOT / "docs"
+PAGES = [README, *sorted(DOCS.rglob("*.md"))]
+_FENCE = re.compile(r"^```([^\n]*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
+
+
+class Block(NamedTuple):
+    language: str
+    text: str
+    line: int
+    """Of its opening fence, from 1."""
+
+
+def fenced(text):
+    return [Block(*f.groups(), text.count("\n", 0, f.start()) + 1) for f in _FENCE.finditer(text)]
+
+
+def prose(text):
+    return _FENCE.sub("", text)
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    return [block.text for block in fenced(page.read_text()) if block.language == language]
 
 
 def typed(text):

@@ -5,8 +5,6 @@ import subprocess
 import pytest
 
 from testbed.replica import ABMONITOR
-from testbed.tools import ROOT
-from tests.support.manual import blocks
 from tests.support.traffic import (
     EPOCH,
     assert_same_intervals,
@@ -210,18 +208,3 @@ def test_a_new_experiment_begins_where_all_of_its_topics_do(cluster, start_repli
     )
     served = assert_serves(start_replica(config), fold_edited({since: config}, records), "ranker")
     assert served["metric_since"] == {"ctr": since, "revenue": since}
-
-
-def test_the_manuals_example(cluster, start_replica):
-    topic, day = cluster.create_topic("events", 1), 86_400
-    records = [e | {"timestamp": EPOCH + n * day // 100} for n, e in enumerate(events(2100))]
-    cluster.produce(topic, [record | {"event": "display"} for record in records])
-    kafka = cluster.kafka_section(topic)
-    replica = start_replica(service_config(kafka, ranker=experiment(metrics=["ctr"])))
-    replica.wait_for_events("ranker", 2100)
-    assert replica.stop() == 0
-    cluster.delete_records(topic, 1400)
-    replica.write(service_config(kafka) | {"events": {"ignore_users": ["robot"]}})
-    command = [*ABMONITOR, "state", "plan", "-c", replica.config_path]
-    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    assert printed == blocks(ROOT / "docs" / "edits.md", "text")[0]
