@@ -63,11 +63,20 @@ class UserSample:
         rows = (seeds < np.uint64(self.ceiling)).nonzero()[0]
         if not len(rows):
             return self
-        variants = variants[rows]
+        seeds, variants = seeds[rows], variants[rows]
         width = max(self.counts.shape[1], int(variants.max()) + 1)
-        new = np.eye(width, dtype=np.uint32).take(variants, axis=0)
-        counts = np.concatenate((self._widened(width), new))
-        return _smallest(np.concatenate((self.seeds, seeds[rows])), counts, self.ceiling)
+        counts = self._widened(width)
+        if len(self.seeds):
+            # Most are of users who are here already, and need no sorting in.
+            at = self.seeds.searchsorted(seeds)
+            is_known = self.seeds.take(at, mode="clip") == seeds
+            counts = counts.copy()
+            np.add.at(counts.reshape(-1), (at * width + variants)[is_known], np.uint32(1))
+            if is_known.all():
+                return UserSample(self.seeds, counts, self.ceiling)
+            seeds, variants = seeds[~is_known], variants[~is_known]
+        counts = np.concatenate((counts, np.eye(width, dtype=np.uint32).take(variants, axis=0)))
+        return _smallest(np.concatenate((self.seeds, seeds)), counts, self.ceiling)
 
     def without(self, part: "UserSample") -> "UserSample":
         """After the events behind `part` are taken back. A user with none left goes."""

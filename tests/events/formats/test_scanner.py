@@ -109,3 +109,12 @@ def test_huge_claims_are_declined_and_then_rejected(registry, format, schema, bo
     registry.client().register_schema("events-value", Schema(json.dumps(schema), "AVRO"))
     reading = {"format": format, "schema_registry": {"url": registry.url}, "fields": {"user": "a"}}
     assert read([b"\0\0\0\0\1" + body], config_with(events=reading)).outcomes == [reason]
+
+
+@pytest.mark.parametrize("pattern", ["e%02d", "exp%03d", "%03d-checkout-button", "checkout-%03d"])
+def test_labels_that_differ_in_one_byte_become_one_object_each(pattern):
+    labels = [pattern % (number % 100) for number in range(3000)]
+    records = [json.dumps({"experiment": label}).encode() for label in labels]
+    column = PayloadDecoder(["experiment"], None).decode(records).columns["experiment"]
+    assert list(column) == labels
+    assert len(column.values) < 200

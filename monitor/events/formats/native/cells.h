@@ -130,26 +130,42 @@ static PyObject *value_of(const Cell *cell, Text heap, PyObject *other) {
 
 #define CACHE_BITS 10
 
+/* Of both ends, since labels such as exp003 and exp013 may differ in any one byte. */
+static inline uint64_t rough_hash(Text text, int32_t size) {
+    uint64_t head = 0, tail = 0;
+    if (size >= 8)
+        memcpy(&head, text, 8), memcpy(&tail, text + size - 8, 8);
+    else if (size >= 4)
+        memcpy(&head, text, 4), memcpy(&tail, text + size - 4, 4);
+    else if (size)
+        tail = text[0] << 16 | text[size / 2] << 8 | text[size - 1];
+    return (head + size) * 0xBF58476D1CE4E5B9u ^ tail;
+}
+
+typedef struct {
+    const Cell *cell;
+    int64_t place;
+} Recent;
+
+static inline int is_same(const Recent *recent, const Cell *cell, Text heap) {
+    const Cell *last = recent->cell;
+    if (!last || last->kind != cell->kind || last->size != cell->size) return 0;
+    if (!is_in_heap(cell)) return last->integer == cell->integer;
+    return are_equal(heap + last->integer, heap + cell->integer, cell->size);
+}
+
 static PyObject *fill_places(Column column, void *out, PyObject *other) {
-    struct {
-        const Cell *cell;
-        int64_t place;
-    } recent[1 << CACHE_BITS] = {0}, *known;
+    Recent recent[1 << CACHE_BITS][2] = {0}; /* two, or values that collide would take turns */
     PyObject *values = PyList_New(0);
     for (Py_ssize_t row = 0; values && row < column.count; row++) {
         const Cell *cell = &column.cells[row];
-        Text text = is_in_heap(cell) ? column.heap + cell->integer : NULL;
-        uint64_t tail = text ? 0 : (uint64_t)cell->integer;
-        if (text && cell->size >= 8)
-            memcpy(&tail, text + cell->size - 8, 8);
-        else if (text && cell->size)
-            tail = (uint64_t)text[0] << 24 ^ text[cell->size / 2] << 16 ^ text[cell->size - 1] << 8;
-        known = &recent[(tail + cell->size) * 0x9E3779B97F4A7C15u >> (64 - CACHE_BITS)];
-        const Cell *last = known->cell;
-        if (!last || last->kind != cell->kind || last->size != cell->size ||
-            !(text ? are_equal(column.heap + last->integer, text, cell->size)
-                   : last->integer == cell->integer)) {
-            known->cell = cell, known->place = PyList_Size(values);
+        uint64_t hash = is_in_heap(cell) ? rough_hash(column.heap + cell->integer, cell->size)
+                                         : (uint64_t)cell->integer;
+        Recent *known = recent[hash * 0x9E3779B97F4A7C15u >> (64 - CACHE_BITS)];
+        if (is_same(known + 1, cell, column.heap)) {
+            known++;
+        } else if (!is_same(known, cell, column.heap)) {
+            known[1] = known[0], known[0] = (Recent){cell, PyList_Size(values)};
             PyObject *value = value_of(cell, column.heap, other);
             if (!value || PyList_Append(values, value)) Py_CLEAR(values);
             Py_XDECREF(value);
