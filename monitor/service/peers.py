@@ -113,8 +113,19 @@ class Peers:
 
     def look_for_strangers(self, plans: Mapping[str, Plan], elsewhere: Collection[Source]) -> None:
         """Name the cause if partitions that this replica does not own go uncounted."""
+        self.problem = None
+        if self._long_uncounted(plans, elsewhere):
+            self._store.catch_up()  # an open transaction would hide what the others have told
+            if found := self._long_uncounted(plans, elsewhere):
+                self.problem = self._stranger(*found)
+                self._log.warning("stranger", "%s", self.problem[0].upper() + self.problem[1:])
+
+    def _long_uncounted(
+        self, plans: Mapping[str, Plan], elsewhere: Collection[Source]
+    ) -> tuple[str, Slot, Presence | None] | None:
+        """An experiment, a partition in which nobody is known to count it, and its owner."""
         owners = {slot: p for p in self._others().values() for slot in p.owned}
-        now, self.problem = time.monotonic(), None
+        now = time.monotonic()
         uncounted = [
             (name, slot)
             for slot in map(slot_of, elsewhere)
@@ -126,9 +137,8 @@ class Peers:
         for (name, slot), since in self._uncounted_since.items():
             # A replica that crashed keeps its partitions until its session ends.
             if now - since > _ROLLOUT_SECONDS + (0 if slot in owners else float(session) / 1000):
-                self.problem = self._stranger(name, slot, owners.get(slot))
-                self._log.warning("stranger", "%s", self.problem[0].upper() + self.problem[1:])
-                return
+                return name, slot, owners.get(slot)
+        return None
 
     def _stranger(self, experiment: str, slot: Slot, owner: Presence | None) -> str:
         if owner is None:

@@ -33,6 +33,7 @@ class StateStore:
         self._sent: dict[StateKey, Rank] = {}
         self._outbox: dict[StateKey, Callable[[], None]] = {}
         self._target: dict[int, int] | None = None
+        self._moved_at = 0.0
 
     def attach(self, topic: Topic) -> None:
         """Follow the state topic, from its beginning if it is not the one followed so far."""
@@ -44,15 +45,21 @@ class StateStore:
     def load(self) -> bool:
         """One step of the first reading. True once it is complete."""
         if not self.is_loaded:
-            target = self._target = self._target or self.reader.ends()
+            if not self._target:
+                self._target, self._moved_at = self.reader.ends(), time.monotonic()
+            before = dict(self.reader.log.positions)
             self.follow(0.02)
-            if self.reader.log.has_reached(target):
+            if self.reader.log.positions != before:
+                self._moved_at = time.monotonic()
+            if self.reader.log.has_reached(self._target):
                 # Compaction may have taken the fragments of a head that has since been replaced.
                 if self.catalog.lacks_fragments:
                     self.catch_up()
                 # Not sooner, because a later record or tombstone may replace an unreadable one.
                 self.catalog.require_readable()
                 self.is_loaded = True
+            elif time.monotonic() > self._moved_at + _CATCH_UP_SECONDS:
+                raise KafkaUnavailableError(self.reader.why_behind())
         return self.is_loaded
 
     def follow(self, timeout: float = 0) -> None:
@@ -71,7 +78,7 @@ class StateStore:
         ends, deadline = self.reader.ends(), time.monotonic() + _CATCH_UP_SECONDS
         while not self.reader.log.has_reached(ends):
             if time.monotonic() > deadline:
-                raise KafkaUnavailableError(f"waiting to reach the end of topic {self.topic}")
+                raise KafkaUnavailableError(self.reader.why_behind())
             self.follow(0.005)
 
     def is_stale_in_log(self, key: StateKey) -> bool:

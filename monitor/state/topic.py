@@ -55,6 +55,21 @@ class StateReader:
         assert self._topic is not None
         return log_ends(self._cluster, self._topic)
 
+    def why_behind(self) -> str:
+        """For a reader that does not get to the topic's end."""
+        assert self._topic is not None
+        name, ends = self._topic.name, self.ends()
+        for source, stable in self._cluster.end_offsets(
+            self._topic.sources, committed=True
+        ).items():
+            if self.log.positions.get(source.partition, 0) >= stable < ends[source.partition]:
+                return (
+                    f"waiting for a transaction that is open at offset {stable} of {source}. That "
+                    "of a crashed replica times out; if it stays, abort it with Kafka's "
+                    "kafka-transactions.sh"
+                )
+        return f"waiting to reach the end of topic {name}"
+
     def read(self, timeout: float, seconds: float) -> Iterator[StateRecord]:
         """What has arrived, for at most `seconds`."""
         deadline = time.monotonic() + seconds

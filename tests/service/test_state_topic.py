@@ -166,3 +166,18 @@ def test_a_ledger_deleted_under_a_running_replica_is_written_back(cluster, start
 
     cluster.produce(topic, records[2010:])
     assert_serves(start_replica(config), fold_offline(config, records), "ranker")
+
+
+def test_a_transaction_that_stays_open_is_named_as_the_cause(cluster, start_replica, running):
+    first, config = running
+    stuck = cluster.producer(**{"transactional.id": cluster.name("stuck")})
+    stuck.init_transactions(60)
+    stuck.begin_transaction()
+    stuck.produce(cluster.name("state"), b"", b"never committed")
+    assert stuck.flush(60) == 0
+    second = start_replica(config)
+    second.wait_for_log("Waiting for a transaction that is open at offset")
+    assert "kafka-transactions.sh" in second.get("/readyz")[1]
+    stuck.abort_transaction(60)
+    for replica in (first, second):
+        replica.wait_for_events("ranker", 500)
