@@ -1,7 +1,9 @@
-import pytest
-from confluent_kafka import Message
+from types import SimpleNamespace
 
-from monitor.kafka.input_reader import _chunk
+import pytest
+from confluent_kafka import KafkaError, Message
+
+from monitor.kafka.input_reader import InputReader, _chunk
 
 
 def run(partition, offsets):
@@ -24,3 +26,15 @@ def test_every_record_keeps_its_own_offset(places):
     messages = [Message(partition=p, offset=offset, value=b"") for p, offset in places]
     chunk = _chunk("events", messages)
     assert list(zip(chunk.partitions.tolist(), chunk.offsets.tolist(), strict=True)) == places
+
+
+def test_records_are_told_from_the_ends_of_partitions_in_one_batch():
+    """The client's errors cannot be compared with None."""
+    end = Message("events", 1, 9, error=KafkaError(KafkaError._PARTITION_EOF))
+    batch = [Message("events", 0, 4, value=b"a"), end, Message("events", 0, 5, value=b"b")]
+    consumer = SimpleNamespace(consume=lambda *_: batch, incremental_assign=lambda _: None)
+    reader = InputReader(SimpleNamespace(reader=lambda **_: consumer), 1)
+    reader.start({("events", 0): 4, ("events", 1): 9})
+    reading = reader.read(0)
+    assert [chunk.payloads for chunk in reading.chunks] == [(b"a", b"b")]
+    assert reading.ends == {("events", 1): 9}
