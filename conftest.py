@@ -21,7 +21,6 @@ _SLOW_PLACES = (
     "tests/events/test_values.py::test_a_value_reads_the_same",
     "tests/experiment/ledger/test_ledger.py::test_disorder",
     "tests/experiment/ledger/test_recount.py",
-    "tests/export/test_guide.py",
     "tests/files/test_delimited.py::test_a_saved_form",
     "tests/files/test_reading.py::test_damage",
     "tests/simulation/",

@@ -21,7 +21,7 @@ FLAGS = "-O1 -g -shared -fPIC -fsanitize=address,undefined,bounds-strict -fno-sa
 def main():
     parser = argparse.ArgumentParser(prog="make fuzz ARGS=", description=__doc__)
     parser.add_argument("only", nargs="*", help=f"any of {', '.join(PARSERS)}; default all")
-    parser.add_argument("--seconds", type=float, default=600, help="for each parser")
+    parser.add_argument("--seconds", type=float, default=600, help="of processor time, each")
     parser.add_argument("--seed", type=int, default=random.randrange(10**9))
     parser.add_argument("--module", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
@@ -55,11 +55,11 @@ def fuzz(arguments):
     for name in arguments.only or PARSERS:
         print(f"{name}, from seed {arguments.seed}: ", end="", flush=True)
         totals, seed = Totals(), arguments.seed
-        began, cpu = time.monotonic(), time.process_time()
-        while time.monotonic() < began + arguments.seconds:
+        began = time.process_time()
+        while time.process_time() < began + arguments.seconds:
             compare(name, seed, totals)
             seed += 1
-        print(f"no difference in {totals}, {time.process_time() - cpu:.0f} s of processor time")
+        print(f"no difference in {totals}, {time.process_time() - began:.0f} s of processor time")
     return 0
 
 
