@@ -13,9 +13,9 @@ WORKFLOW = ROOT / ".github/workflows/ci.yml"
 def test_the_workflow_fits_githubs_schema_and_calls_the_script():
     check = [sys.executable, "-m", "check_jsonschema", "--builtin-schema", "github-workflows"]
     subprocess.run([*check, WORKFLOW], check=True)
-    assert yaml.safe_load(WORKFLOW.read_text())["jobs"]["test"]["steps"][-1] == {
-        "run": "bash .ci/run"
-    }
+    checkout, *_, last = yaml.safe_load(WORKFLOW.read_text())["jobs"]["test"]["steps"]
+    assert last == {"run": "bash .ci/run"}
+    assert checkout["with"]["fetch-depth"] == 0
 
 
 @pytest.mark.parametrize(

@@ -22,6 +22,9 @@ jobs:
       options: --init --shm-size=1g
     steps:
       - uses: actions/checkout@v4
+        with: {fetch-depth: 0}  # the upgrade tests run an earlier release
+      # The checkout belongs to another user than the container's.
+      - run: git config --global --add safe.directory "$GITHUB_WORKSPACE"
       - uses: actions/setup-node@v4
         with: {node-version: 20}
       - uses: actions/cache@v4
