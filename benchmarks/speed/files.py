@@ -28,16 +28,18 @@ def run(rig: Rig, rounds: int) -> None:
         "-c",
         write_config(rig.folder / "files.yaml", config),
     ]
+    commands = {"analyze": analyze, "polars, tea-tasting": rivals.command("tea_job.py")}
     for path in _write(rig.folder, rows):
+        # They take turns, since a shared machine's speed drifts.
+        turns = [
+            [_timed([*command, str(path)], rig.folder / name) for name, command in commands.items()]
+            for _ in range(rounds)
+        ]
         effects = []
-        for name, command in (
-            ("analyze", analyze),
-            ("polars, tea-tasting", rivals.command("tea_job.py")),
-        ):
-            runs = [_timed([*command, str(path)], rig.folder / "output") for _ in range(rounds)]
+        for name, runs in zip(commands, zip(*turns, strict=True), strict=True):
             seconds, megabytes = map(median, zip(*runs, strict=True))
             print(f"{rows:,} rows of {path.suffix}, {name}: {seconds:.1f} s, {megabytes:.0f} MB")
-            output = json.loads((rig.folder / "output").read_text())
+            output = json.loads((rig.folder / name).read_text())
             effects.append(output["results"][0]["estimate"] if name == "analyze" else output)
         if not math.isclose(*effects, abs_tol=1e-9):
             raise RuntimeError(f"the effects on CTR differ: {effects}")
