@@ -13,6 +13,7 @@ from confluent_kafka.schema_registry import SchemaRegistryClient
 from google.protobuf import descriptor_pool, message_factory, text_format
 from google.protobuf.descriptor_pb2 import FileDescriptorProto
 
+from monitor.events.formats.registry import registry_schemas
 from testbed.tools import free_port
 
 
@@ -135,3 +136,8 @@ def message_classes(*files):
                 pool.AddSerializedFile(descriptor_pool.Default().FindFileByName(name).serialized_pb)
         pool.Add(file)
     return lambda name: message_factory.GetMessageClass(pool.FindMessageTypeByName(name))
+
+
+def registry_parser(format, settings):
+    """The product's function from a framed payload to plain data."""
+    return registry_schemas(format, settings, None).parse

@@ -7,11 +7,11 @@ import pytest
 from confluent_kafka.schema_registry import Schema, SchemaReference
 from confluent_kafka.schema_registry.avro import AvroSerializer
 
-from monitor.events.formats.registry import registry_parser
 from monitor.events.formats.registry.items import MAX_ITEMS
 from monitor.events.outcomes import UnusableRecordError
 from tests.events.reading import EVENT, config_with, read
 from tests.events.shapes import BY_TOPIC, serialized
+from tests.support.registry import registry_parser
 
 HUGE_COUNT = b"\xfe" + b"\xff" * 7 + b"\x7f"
 DECIMAL = {"logicalType": "decimal", "precision": 9, "scale": 2}

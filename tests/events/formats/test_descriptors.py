@@ -7,9 +7,10 @@ from confluent_kafka.schema_registry import Schema, SchemaReference
 from google.protobuf.descriptor_pb2 import FileDescriptorProto
 from google.protobuf.message_factory import GetMessageClass
 
-from monitor.events.formats.registry import descriptors, registry_parser
+from monitor.events.formats.registry import descriptors
 from monitor.events.outcomes import RegistryUnavailableError, UnusableRecordError
 from tests.events.reading import EVENT, config_with, read
+from tests.support.registry import registry_parser
 
 BUILT_IN = {
     "confluent": "meta type/decimal",

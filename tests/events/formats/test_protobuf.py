@@ -3,11 +3,10 @@ from decimal import Decimal
 import pytest
 from confluent_kafka.schema_registry.protobuf import ProtobufSerializer
 
-from monitor.events.formats.registry import registry_parser
 from monitor.events.formats.registry.items import MAX_ITEMS
 from monitor.events.outcomes import UnusableRecordError
 from tests.events.shapes import BY_TOPIC, serialized
-from tests.support.registry import message_classes
+from tests.support.registry import message_classes, registry_parser
 
 Event = message_classes("""
 name: "event.proto" syntax: "proto3"

@@ -11,11 +11,12 @@ from confluent_kafka.schema_registry import Schema, SchemaReference
 from monitor.config import Events
 from monitor.errors import ConfigError
 from monitor.events.formats.messages import MessageDecoder
-from monitor.events.formats.registry import lookups, registry_parser, schemas
+from monitor.events.formats.registry import lookups, schemas
 from monitor.events.outcomes import RegistryUnavailableError, UnusableRecordError
 from tests.events import shapes
 from tests.events.formats.test_avro import record
 from tests.events.reading import Message, read
+from tests.support.registry import registry_parser
 
 
 @pytest.fixture

@@ -1,7 +1,7 @@
 """Avro and Protobuf in Schema Registry framing, read with each record's own schema."""
 
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 from monitor.errors import ConfigError
 
@@ -26,14 +26,3 @@ def registry_schemas(format: str, settings: Mapping[str, str], subject: str | No
             f"events.format: {format} needs the package {error.name}; install abmonitor with its "
             f"{format} extra, as in: pip install '.[{format}]'"
         ) from None
-
-
-def registry_parser(
-    format: str, settings: Mapping[str, str], subject: str | None = None
-) -> Callable[[bytes], Any]:
-    """A function from a framed payload to plain data.
-
-    It raises `UnusableRecordError` for a bad record, and `RegistryUnavailableError` when only
-    the registry could tell whether the record is good.
-    """
-    return registry_schemas(format, settings, subject).parse
