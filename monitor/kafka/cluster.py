@@ -34,6 +34,16 @@ class Source(NamedTuple):
         return f"topic {self.topic}, partition {self.partition}"
 
 
+class OffsetAndEpoch(NamedTuple):
+    """Says that a log reached this offset under this leader."""
+
+    offset: int
+    epoch: int
+
+    def up_to(self, offset: int) -> "OffsetAndEpoch":
+        return OffsetAndEpoch(min(offset, self.offset), self.epoch)
+
+
 class Topic(NamedTuple):
     name: str
     id: str
@@ -108,6 +118,10 @@ class Cluster:
         """With `committed`, where the oldest open transaction begins."""
         return self._offsets(dict.fromkeys(sources, OffsetSpec.latest()), committed=committed)
 
+    def ends_and_epochs(self, sources: Iterable[Source]) -> dict[Source, OffsetAndEpoch]:
+        """With open transactions. The epoch is negative if the broker tells none."""
+        return self._listed(dict.fromkeys(sources, OffsetSpec.latest()))
+
     def offsets_at(self, sources: Iterable[Source], seconds: float) -> dict[Source, int]:
         """The first record stamped at or after a time; negative if there is none."""
         spec = OffsetSpec.for_timestamp(max(0, int(seconds * 1000)))
@@ -133,6 +147,11 @@ class Cluster:
     def _offsets(
         self, specs: Mapping[Source, OffsetSpec], *, committed: bool = False
     ) -> dict[Source, int]:
+        return {s: found.offset for s, found in self._listed(specs, committed=committed).items()}
+
+    def _listed(
+        self, specs: Mapping[Source, OffsetSpec], *, committed: bool = False
+    ) -> dict[Source, OffsetAndEpoch]:
         """A partition whose leader does not answer is left out, so that it holds up no other."""
         if not specs:
             return {}
@@ -145,7 +164,7 @@ class Cluster:
         )
         wait(answers.values(), _LONGEST_WAIT_SECONDS)
         offsets = {
-            sources[asked.topic, asked.partition]: future.result().offset
+            sources[asked.topic, asked.partition]: _offset_and_epoch(future.result())
             for asked, future in answers.items()
             if future.done() and future.exception() is None
         }
@@ -158,3 +177,7 @@ class Cluster:
             return self.admin.list_topics(timeout=REQUEST_SECONDS)
         except KafkaException as error:
             raise self._failure(error, "list topics") from None
+
+
+def _offset_and_epoch(listed: Any) -> OffsetAndEpoch:
+    return OffsetAndEpoch(listed.offset, -1 if listed.leader_epoch is None else listed.leader_epoch)

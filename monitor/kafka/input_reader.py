@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import compress
 from operator import not_
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from confluent_kafka import KafkaError, Message, TopicPartition
 
 from monitor.arrays import Ints, run_starts
 from monitor.kafka.clients import Clients
+from monitor.kafka.cluster import OffsetAndEpoch
 from monitor.kafka.membership import Slot
 from monitor.kafka.throttle import ThrottledLog
 from monitor.methods import integers_of, results_of
@@ -39,11 +40,8 @@ class Chunk(NamedTuple):
     payloads: Sequence[bytes | None]
     partitions: Ints
     offsets: Ints
-
-    def next_offsets(self) -> Iterator[tuple[int, int]]:
-        """(partition, next offset) after each run of records, in order."""
-        lasts = np.append(run_starts(self.partitions)[1:], len(self.partitions)) - 1
-        return zip(self.partitions[lasts].tolist(), (self.offsets[lasts] + 1).tolist(), strict=True)
+    reached: dict[int, OffsetAndEpoch]
+    """By partition: the offset after its last record, and that record's epoch or -1."""
 
 
 class Reading(NamedTuple):
@@ -62,9 +60,16 @@ class InputReader:
         self.fetching: set[Slot] = set()
         self._log = ThrottledLog(log)
 
-    def start(self, offsets: Mapping[Slot, int]) -> None:
+    def start(self, offsets: Mapping[Slot, int], seen: Mapping[Slot, OffsetAndEpoch]) -> None:
+        """A log that is no longer the one `seen`, as far as its offset, fails."""
+        epochs = {s: own.epoch for s, own in seen.items() if own.offset >= offsets.get(s, 0) > 0}
         if offsets:
-            self.consumer.incremental_assign([TopicPartition(*s, at) for s, at in offsets.items()])
+            self.consumer.incremental_assign(
+                [
+                    TopicPartition(*s, at, leader_epoch=epochs.get(s, -1))
+                    for s, at in offsets.items()
+                ]
+            )
             self.fetching.update(offsets)
 
     def stop(self, slot: Slot) -> None:
@@ -109,12 +114,23 @@ class InputReader:
 
 def _chunk(topic: str, messages: list[Message]) -> Chunk:
     payloads, partitions = results_of("value", messages), integers_of("partition", messages)
-    return Chunk(topic, messages, payloads, partitions, _offsets(messages, partitions))
-
-
-def _offsets(messages: list[Message], partitions: Ints) -> Ints:
-    """Offsets only rise within a partition, so a run's ends tell whether it has any gap."""
     starts = run_starts(partitions)
+    offsets, lasts = _offsets(messages, starts), np.append(starts[1:], len(messages)) - 1
+    reached = {
+        partition: OffsetAndEpoch(offsets.item(last) + 1, _epoch_of(messages[last]))
+        for partition, last in dict(
+            zip(partitions[lasts].tolist(), lasts.tolist(), strict=True)
+        ).items()
+    }
+    return Chunk(topic, messages, payloads, partitions, offsets, reached)
+
+
+def _epoch_of(message: Message) -> int:
+    return -1 if (epoch := message.leader_epoch()) is None else epoch
+
+
+def _offsets(messages: list[Message], starts: Ints) -> Ints:
+    """Offsets only rise within a partition, so a run's ends tell whether it has any gap."""
     if len(starts) * _SHORT_RUN < len(messages):
         sizes = np.diff(starts, append=len(messages))
         firsts = integers_of("offset", [messages[at] for at in starts.tolist()])

@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterable, Mapping, Sequence
 
 from monitor.config import Config
-from monitor.kafka.cluster import Source
+from monitor.kafka.cluster import OffsetAndEpoch, Source
 from monitor.service.ledger.forwarding import Forwarder
 from monitor.service.reading.inputs import Inputs
 from monitor.service.reading.lane import slot_of
@@ -46,20 +46,24 @@ class Counting:
         self._inputs.configure(config, editions)
 
     def prepare(self, extents: LogExtents) -> None:
-        """Look up where the editions that are new to these partitions begin."""
+        """Look up where new editions begin in these partitions, and where others resume."""
         for sink in (self._sums, self._forwarder):
             for live in sink.editions:
                 if any(sink.is_new(live, source) for source in extents.sources):
                     extents.prepare(live.definition)
+        extents.look_for_cuts(
+            [*self._sums.stored(extents.sources), *self._forwarder.stored(extents.sources)]
+        )
 
     def open(self, extents: LogExtents, served: Mapping[str, Mapping[Source, int]]) -> None:
         """`served` is how far each edition is known to have been read."""
         self._sums.open(extents)
         for source in extents.sources:
             self._forwarder.open(source, extents)
-            offsets = self._assign(source) + [own.get(source, 0) for own in served.values()]
+            offsets = self._assign(source, extents.seen(source))
+            offsets += [own.get(source, 0) for own in served.values()]
             self._outcomes.first_unseen[slot_of(source)] = min(
-                max(offsets, default=0), extents.end(source)
+                max(offsets, default=0), extents.unchanged_until(source)
             )
 
     def close(self, sources: Iterable[Source]) -> None:
@@ -95,7 +99,7 @@ class Counting:
         self.close(self._forwarder.settle(self._inputs.lanes))
         self._forward_at = time.monotonic() + _FORWARD_SECONDS
 
-    def _assign(self, source: Source) -> list[int]:
+    def _assign(self, source: Source, seen: OffsetAndEpoch | None = None) -> list[int]:
         standings = dict([*self._sums.standings(source), *self._forwarder.standings(source)])
-        self._inputs.assign(source, standings)
+        self._inputs.assign(source, standings, seen)
         return [max(standing.next_offset, standing.recount_end) for standing in standings.values()]

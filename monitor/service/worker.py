@@ -94,10 +94,7 @@ class Worker:
         self._cluster.admin.poll(0)
         self._store.writer.poll()
         self._store.follow()
-        revoked = self._membership.poll()
-        self._ledgers.release(revoked)
-        for source in [s for s in self._inputs.truncations if slot_of(s) in revoked]:
-            del self._inputs.truncations[source]  # its next owner may count past the cut
+        self._ledgers.release(self._membership.poll())
         self._counting.close(set(self._inputs.sources) - self._wanted())
         # After `follow`, so that an unreadable snapshot is seen before anything is written over it.
         self._store.send_some()
@@ -115,7 +112,7 @@ class Worker:
             return
         # State first: judged against an old snapshot, the log would seem to have lost records.
         self._store.catch_up()
-        extents = LogExtents(self._cluster, topics, sorted(wanted), self._inputs.truncations)
+        extents = LogExtents(self._clients, self._cluster, topics, sorted(wanted))
         if self._plans.are_overtaken(extents.firsts):
             self.configure(self.config)
         self._counting.prepare(extents)

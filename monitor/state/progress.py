@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from msgspec import Struct
 from msgspec.structs import replace
 
-from monitor.kafka.cluster import Source
+from monitor.kafka.cluster import OffsetAndEpoch, Source
 from monitor.state.framing import Count, Signed
 
 # A ledger's positions are offset << ORDINAL_BITS | the event's number within its record.
@@ -28,6 +28,8 @@ class Progress(Struct, frozen=True, omit_defaults=True):
     """How many the topic had when counting began here."""
     recount: tuple[Count, Count] = (0, 0)
     """The range of offsets that an earlier edition had counted, and this one counts again."""
+    seen: OffsetAndEpoch | None = None
+    """Of the log that was counted. By this its leader can tell whether it was cut back since."""
 
     @property
     def is_recounting(self) -> bool:
@@ -62,6 +64,7 @@ class Progress(Struct, frozen=True, omit_defaults=True):
             rewinds=rewinds,
             rewound_to=end,
             recount=recount,
+            seen=None,
         )
 
     def skipped_to(self, offset: int) -> "Progress":

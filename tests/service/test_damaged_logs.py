@@ -1,6 +1,8 @@
 """Input topics that lose, gain or take back records."""
 
 import json
+import shutil
+import signal
 
 import pytest
 from confluent_kafka import ConsumerGroupTopicPartitions
@@ -92,3 +94,33 @@ def test_aborted_transactions_are_not_counted_and_markers_are_no_lag(cluster, st
         return {tp.partition: tp.offset for tp in answer.topic_partitions if tp.topic == topic}
 
     replica.wait_until(lambda: group_offsets() == cluster.ends(topic), "offsets for lag tools")
+
+
+@pytest.mark.parametrize("meanwhile", ["stopped", "frozen"])
+def test_a_log_that_was_cut_and_has_grown_again_is_counted_from_the_cut(
+    own_broker, own_cluster, start_replica, tmp_path, meanwhile
+):
+    topic = own_cluster.create_topic("events", partitions=1)
+    config, records = both_kinds(own_cluster.kafka_section(topic)), list(events(3000, 0, NAMES))
+    log, backup = own_broker.data / f"{topic}-0", tmp_path / "backup"
+    own_cluster.produce(topic, records[:700])
+    backup.mkdir()
+    for name in ("00000000000000000000.log", "leader-epoch-checkpoint", "partition.metadata"):
+        shutil.copy(log / name, backup)
+    own_cluster.produce(topic, records[700:1000])
+    replica = start_replica(config)
+    assert_both_serve(replica, config, records[:1000])
+
+    if meanwhile == "stopped":
+        replica.stop()
+    with replica.frozen():
+        own_broker.stop(signal.SIGTERM)
+        shutil.rmtree(log)
+        backup.rename(log)
+        own_broker.start()
+        assert own_cluster.ends(topic) == {0: 700}
+        own_cluster.produce(topic, records[1000:])
+    replica = start_replica(config) if meanwhile == "stopped" else replica
+    assert_both_serve(replica, config, records)
+    assert replica.series("abmonitor_missed_records") == [300, 300]
+    assert "cut back to offset 700, before the 1000 already counted" in replica.log

@@ -9,7 +9,7 @@ from monitor.arrays import Ints
 from monitor.events.rows import NO_VARIANT, Rows, joined
 from monitor.events.values import NO_TIME
 from monitor.experiment.tally import newest_credible_time
-from monitor.kafka.cluster import Source
+from monitor.kafka.cluster import OffsetAndEpoch, Source
 from monitor.service.reading.pending import from_record
 from monitor.state.ledger.repartition import Load, Span
 from monitor.state.progress import ORDINAL_BITS, Inflow, Progress
@@ -30,6 +30,7 @@ class Feed:
         """The offset up to which some part takes back what its origin had counted."""
         self._opening = start if opens else None
         self._rewinds = start.rewinds
+        self._seen: OffsetAndEpoch | None = None
         self._sent = self.position = start.next_offset << ORDINAL_BITS
         self._told = (self.clock, self.is_idle)
         self._newest = self.clock
@@ -37,8 +38,11 @@ class Feed:
         self._last_row_at = time.monotonic()
         self._sent_ahead = np.empty(0, np.int64)
 
-    def take(self, pieces: Sequence[Rows], next_offset: int) -> None:
+    def take(
+        self, pieces: Sequence[Rows], next_offset: int, seen: OffsetAndEpoch | None = None
+    ) -> None:
         """Accept the rows read up to `next_offset`, with offsets as their `records`."""
+        self._seen = seen
         if pieces:
             rows = joined(pieces)
             ordinals = np.arange(rows.size) - _run_starts(rows.records)
@@ -92,7 +96,14 @@ class Feed:
         if end == self._sent and not self._opening and self._told == (self.clock, self.is_idle):
             return None
         span = Span(
-            self.source, self._sent, end, self._opening, self._rewinds, self.clock, self.is_idle
+            self.source,
+            self._sent,
+            end,
+            self._opening,
+            self._rewinds,
+            self.clock,
+            self.is_idle,
+            seen=self._seen,
         )
         self._sent, self._opening, self._told = end, None, (self.clock, self.is_idle)
         return span, rows

@@ -28,7 +28,7 @@ from monitor.state.catalog import Catalog
 from monitor.state.keys import StateKey
 from monitor.state.ledger.repartition import Load, Span, encode_records
 from monitor.state.plan import LiveEdition
-from monitor.state.progress import ORDINAL_BITS, Inflow, inflows_by_source
+from monitor.state.progress import ORDINAL_BITS, Inflow, Progress, inflows_by_source
 
 log = logging.getLogger(__name__)
 
@@ -58,6 +58,11 @@ class Forwarder:
 
     def is_new(self, live: LiveEdition, source: Source) -> bool:
         return len(self._inflows(live).get(source, ())) < len(live.edition.parts)
+
+    def stored(self, sources: Sequence[Source]) -> Iterator[tuple[Source, Progress]]:
+        """Every progress that these partitions might be resumed from."""
+        for inflows in map(self._inflows, self.editions):
+            yield from ((s, inflow.progress) for s in sources for inflow in inflows.get(s, ()))
 
     def open(self, source: Source, extents: LogExtents) -> None:
         for live in self.editions:
@@ -121,7 +126,7 @@ class Forwarder:
                     for rows in taken
                 ]
                 pieces = [interleaved(pieces, taken, earlier, live.definition)]
-            feed.take(pieces, cursor.position)
+            feed.take(pieces, cursor.position, cursor.seen)
             if cursor.position >= self._ends.earlier.get(source, cursor.position + 1):
                 feed.note_caught_up(self.topics.kafka.idle_seconds)
             yield feed

@@ -62,9 +62,10 @@ class Part:
         if (fresh := from_record(rows, inflow.position)).size:
             self._accept(fresh, inflow.progress)
         next_offset, next_ordinal = divmod(span.end, 1 << ORDINAL_BITS)
+        seen = span.seen and span.seen.up_to(next_offset)
         self._inflows[span.source] = Inflow(
             source=span.source,
-            progress=replace(inflow.progress, next_offset=next_offset),
+            progress=replace(inflow.progress, next_offset=next_offset, seen=seen),
             next_ordinal=next_ordinal,
             clock=max(inflow.clock, span.clock),
             is_idle=span.is_idle,

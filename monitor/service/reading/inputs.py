@@ -14,7 +14,7 @@ from confluent_kafka import Consumer
 from monitor.config import Config
 from monitor.events.formats.messages import RegistryUnavailableError
 from monitor.kafka.clients import Clients
-from monitor.kafka.cluster import Source
+from monitor.kafka.cluster import OffsetAndEpoch, Source
 from monitor.kafka.input_reader import Chunk, InputReader
 from monitor.kafka.throttle import ThrottledLog
 from monitor.service.reading.decoding import Decoding
@@ -47,8 +47,6 @@ class Standing(NamedTuple):
 class Inputs:
     def __init__(self, clients: Clients, outcomes: Outcomes, experiments: int) -> None:
         self.lanes = [Lane(InputReader(clients, experiments))]
-        self.truncations: dict[Source, int] = {}
-        """Where the client saw logs cut back, though they may have regrown."""
         self.registry_problem: str | None = None
         self._clients, self._outcomes = clients, outcomes
         self._config: Config | None = None
@@ -82,8 +80,12 @@ class Inputs:
         self._config, self._editions, self._decodings = config, editions, {}
         self._waiting_until, self.registry_problem = {}, None
 
-    def assign(self, source: Source, standings: Mapping[str, Standing]) -> None:
-        """Open a partition, or share its editions out between the lanes anew."""
+    def assign(
+        self, source: Source, standings: Mapping[str, Standing], seen: OffsetAndEpoch | None = None
+    ) -> None:
+        """Open a partition whose log was `seen` so, or share its editions out anew."""
+        if lead := self.lanes[0].cursors.get(source):
+            seen = lead.seen
         positions = {edition: standing.next_offset for edition, standing in standings.items()}
         free = {edition: at for edition, at in positions.items() if not standings[edition].is_held}
         leading = free.keys() - trailing(free) or positions.keys()
@@ -92,10 +94,9 @@ class Inputs:
         for lane, editions in zip(self.lanes, (leading, positions.keys() - leading), strict=False):
             cursor = lane.cursors.get(source)
             if editions != (cursor.editions if cursor else set()):
-                lane.aim(source, {edition: positions[edition] for edition in editions})
+                lane.aim(source, {edition: positions[edition] for edition in editions}, seen)
                 lane.held |= {source for edition in editions if standings[edition].is_held}
         self._standings[source], self._is_regrouped = standings, True
-        self.truncations.pop(source, None)
 
     def close(self, source: Source) -> None:
         """Forget all that was read from a partition and not yet counted."""
@@ -160,11 +161,8 @@ class Inputs:
         for chunk in reading.chunks:
             self._accept(lane, chunk)
         lane.pass_ends(reading.ends)
-        for source in lane.cursors if reading.failed else ():
-            if slot_of(source) in reading.failed:
-                failed.add(source)
-                if (cut := reading.failed[slot_of(source)]) is not None:
-                    self.truncations[source] = cut
+        if reading.failed:
+            failed.update(source for source in lane.cursors if slot_of(source) in reading.failed)
         return sum(len(chunk.messages) for chunk in reading.chunks)
 
     def _accept(self, lane: Lane, chunk: Chunk) -> None:

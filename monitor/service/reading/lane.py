@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 
-from monitor.kafka.cluster import Source
+from monitor.kafka.cluster import OffsetAndEpoch, Source
 from monitor.kafka.input_reader import Chunk, InputReader
 from monitor.kafka.membership import Slot
 from monitor.service.reading.pending import PendingRows
@@ -20,6 +20,12 @@ class Cursor:
     start: int
     position: int
     editions: frozenset[str]
+    seen: OffsetAndEpoch | None
+    """The furthest that the log is known to have reached, if its broker tells epochs."""
+
+    @property
+    def seen_so_far(self) -> OffsetAndEpoch | None:
+        return self.seen and self.seen.up_to(self.position)
 
 
 class Lane:
@@ -33,7 +39,9 @@ class Lane:
         self.pending = PendingRows()
         self._by_slot: dict[Slot, Cursor] = {}
 
-    def aim(self, source: Source, positions: Mapping[str, int]) -> None:
+    def aim(
+        self, source: Source, positions: Mapping[str, int], seen: OffsetAndEpoch | None = None
+    ) -> None:
         """Read a partition for these editions, from the one that is furthest behind.
 
         All that was read from it and not yet counted is forgotten.
@@ -45,21 +53,26 @@ class Lane:
             self.held.discard(source)
         if positions:
             start = min(positions.values())
-            cursor = Cursor(start, start, frozenset(positions))
+            cursor = Cursor(start, start, frozenset(positions), seen)
             self.cursors[source] = self._by_slot[slot_of(source)] = cursor
 
     def fetch_all_but(self, paused: Collection[Source]) -> None:
-        resumed = {}
+        resumed, seen = dict[Slot, int](), dict[Slot, OffsetAndEpoch]()
         for source, cursor in self.cursors.items():
             if source in paused:
                 self.reader.stop(slot_of(source))
             elif slot_of(source) not in self.reader.fetching:
                 resumed[slot_of(source)] = cursor.position
-        self.reader.start(resumed)
+                seen |= {slot_of(source): cursor.seen} if cursor.seen else {}
+        self.reader.start(resumed, seen)
 
     def pass_chunk(self, chunk: Chunk) -> None:
-        for partition, next_offset in chunk.next_offsets():
-            self._by_slot[chunk.topic, partition].position = next_offset
+        for partition, reached in chunk.reached.items():
+            cursor = self._by_slot[chunk.topic, partition]
+            cursor.position = reached.offset
+            if cursor.seen and reached.offset > cursor.seen.offset:
+                # The new leader's log goes on from the old one's, or the client would have failed.
+                cursor.seen = OffsetAndEpoch(reached.offset, max(reached.epoch, cursor.seen.epoch))
 
     def pass_ends(self, ends: Mapping[Slot, int]) -> None:
         for slot, end in ends.items():

@@ -58,7 +58,7 @@ class Outcomes:
                 self._dead_letters.add(chunk.messages[record], reason)
         if is_lead:
             self._findings.add(extractor, extraction)
-            for partition, offset in chunk.next_offsets():
+            for partition, (offset, _) in chunk.reached.items():
                 slot = chunk.topic, partition
                 first_unseen[slot] = max(first_unseen[slot], offset)
 

@@ -2,13 +2,14 @@
 
 import logging
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from msgspec.structs import replace
 
 from monitor.config import Definition
-from monitor.kafka.clients import KafkaUnavailableError
-from monitor.kafka.cluster import Cluster, Source
+from monitor.kafka.clients import Clients, KafkaUnavailableError
+from monitor.kafka.cluster import Cluster, OffsetAndEpoch, Source
+from monitor.kafka.truncation import Question, find_cuts
 from monitor.service.topics import Topics
 from monitor.state.planning.reach import earliest_needed
 from monitor.state.progress import Progress
@@ -20,26 +21,42 @@ class LogExtents:
     """What some partitions hold now."""
 
     def __init__(
-        self,
-        cluster: Cluster,
-        topics: Topics,
-        sources: Sequence[Source],
-        truncations: Mapping[Source, int],
+        self, clients: Clients, cluster: Cluster, topics: Topics, sources: Sequence[Source]
     ) -> None:
-        """`truncations` are where the client saw logs cut back, though they may have regrown."""
-        self._truncations = truncations
-        self._cluster = cluster
+        self._clients, self._cluster = clients, cluster
         self._topics = topics.by_name
         self._skew_seconds = topics.kafka.clock_skew_seconds
         self.firsts = cluster.first_offsets(sources)
-        self._ends = cluster.end_offsets(self.firsts, committed=False)
+        self._ends = cluster.ends_and_epochs(self.firsts)
+        self._cuts: dict[Question, int | None] = {}
         self._by_time: dict[float, dict[Source, int]] = {}
         self._now = time.time()
         self.sources = list(self._ends)
         """Those that answered."""
 
     def end(self, source: Source) -> int:
-        return min(self._ends[source], self._truncations.get(source, self._ends[source]))
+        return self._ends[source].offset
+
+    def unchanged_until(self, source: Source) -> int:
+        """Its end, or where it was found to be cut."""
+        cuts = (cut for (own, _), cut in self._cuts.items() if own == source and cut is not None)
+        return min(cuts, default=self.end(source))
+
+    def seen(self, source: Source) -> OffsetAndEpoch | None:
+        return self._ends[source] if self._ends[source].epoch >= 0 else None
+
+    def look_for_cuts(self, stored: Iterable[tuple[Source, Progress]]) -> None:
+        """Look up what `resumed` will need, where the leader has changed since this progress."""
+        questions = {
+            (source, seen)
+            for source, progress in stored
+            if (seen := progress.seen)
+            and seen.offset > self.firsts[source]
+            and 0 <= self._ends[source].epoch != seen.epoch
+        }
+        self._cuts = find_cuts(self._clients, questions)
+        silent = {source for source, _ in questions - self._cuts.keys()}
+        self.sources = [source for source in self.sources if source not in silent]
 
     def prepare(self, definition: Definition) -> None:
         """Look up what `beginning` will need."""
@@ -65,7 +82,8 @@ class LogExtents:
     def resumed(self, name: str, source: Source, parts: Sequence[Progress]) -> Progress:
         """Where to read from, so that each of these gets all that it lacks and the log holds."""
         first, furthest = self.firsts[source], max(parts, key=lambda part: part.rank)
-        end = self.end(source)
+        cut = furthest.seen and self._cuts.get((source, furthest.seen))
+        end = self.end(source) if cut is None else cut
         if furthest.next_offset > end:
             log.error(
                 "Experiment %s: %s was cut back to offset %d, before the %d already counted. The "
@@ -92,7 +110,7 @@ class LogExtents:
 
     def _offset_at(self, source: Source, seconds: float) -> int:
         offset = self._by_time[seconds][source]
-        return offset if offset >= 0 else self._ends[source]
+        return offset if offset >= 0 else self.end(source)
 
 
 def _came_after(source: Source, other: Source, progress: Progress) -> bool:

@@ -55,7 +55,9 @@ class Backlog:
             progress = self.progress[source]
             if progress.next_offset < cursor.position:
                 offsets.setdefault(source.topic, {})[source.partition] = progress.next_offset
-                self.progress[source] = structs.replace(progress, next_offset=cursor.position)
+                self.progress[source] = structs.replace(
+                    progress, next_offset=cursor.position, seen=cursor.seen_so_far
+                )
         for topic in live.definition.config.require_kafka().topics:
             for stream in (Stream(live.id, topic), Stream(live.id, topic, is_retracted=True)):
                 for rows in pending.take_blocks(stream):

@@ -31,6 +31,11 @@ class PartitionSums:
     def is_new(self, live: LiveEdition, source: Source) -> bool:
         return source not in self._catalog.snapshots(live.edition)
 
+    def stored(self, sources: Collection[Source]) -> Iterator[tuple[Source, Progress]]:
+        """Every progress that these partitions might be resumed from."""
+        for known in map(self._known, self.editions):
+            yield from ((s, known[s].progress) for s in sources if s in known)
+
     def open(self, extents: LogExtents) -> None:
         self.update_snapshots()
         self._opened.update(extents.sources)

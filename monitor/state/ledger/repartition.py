@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from monitor.events.rows import Rows, joined
-from monitor.kafka.cluster import Source
+from monitor.kafka.cluster import OffsetAndEpoch, Source
 from monitor.state.framing import Count, NamedArrays, Signed, UnreadableError, pack, unpack
 from monitor.state.progress import ORDINAL_BITS, Progress
 
@@ -30,6 +30,8 @@ class Span(Struct, frozen=True, array_like=True):
     clock: Signed
     is_idle: bool
     size: Count = 0
+    seen: OffsetAndEpoch | None = None
+    """Of the log that the rows were read from."""
 
 
 class _Header(Struct):

@@ -1,6 +1,7 @@
 """Where a ledger's partitions resume when its parts disagree, with a stand-in for the cluster."""
 
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import numpy as np
 
@@ -8,10 +9,11 @@ from monitor.config import define, parse_config
 from monitor.config.identity import own_config
 from monitor.events.rows import NO_VARIANT, Rows, no_rows_of
 from monitor.experiment.ledger import Ledger
-from monitor.kafka.cluster import Topic
+from monitor.kafka.cluster import OffsetAndEpoch, Topic
 from monitor.service.ledger.feed import Feed
 from monitor.service.ledger.forwarding import _new_feed
 from monitor.service.ledger.part import Part
+from monitor.service.reading import resuming
 from monitor.service.reading.resuming import LogExtents
 from monitor.state.plan import Edition, LiveEdition
 from monitor.state.progress import Checkpoint, Inflow, Progress, inflows_by_source
@@ -37,18 +39,17 @@ def outcomes(start, end, times=None):
     return Rows(offsets, offsets.astype(np.uint64), variants, times, values)
 
 
-def replay(inflows, end, truncations=None):
+def replay(inflows, end, cut=None):
     """Parts with these inflows, after a new owner has sent them the log up to `end`."""
     stored = [Checkpoint(1, "r", 0, (inflow,) if inflow else ()) for inflow in inflows]
     cluster = SimpleNamespace(
-        first_offsets=lambda _: {SOURCE: 0}, end_offsets=lambda _, committed: {SOURCE: end}
+        first_offsets=lambda _: {SOURCE: 0},
+        ends_and_epochs=lambda _: {SOURCE: OffsetAndEpoch(end, 1)},
     )
-    feed = _new_feed(
-        LiveEdition(EDITION, DEFINITION),
-        SOURCE,
-        inflows_by_source(stored),
-        LogExtents(cluster, TOPICS, [SOURCE], truncations or {}),
-    )
+    extents = LogExtents(None, cluster, TOPICS, [SOURCE])
+    with patch.object(resuming, "find_cuts", lambda _, asked: dict.fromkeys(asked, cut)):
+        extents.look_for_cuts((SOURCE, inflow.progress) for inflow in inflows if inflow)
+    feed = _new_feed(LiveEdition(EDITION, DEFINITION), SOURCE, inflows_by_source(stored), extents)
     feed.take([outcomes(0, end)], end)
     load, parts = feed.release(feed.held.size), []
     for key, own in zip(EDITION.parts, stored, strict=True):
@@ -69,9 +70,9 @@ def test_a_part_that_never_stored_a_rewind_takes_it_from_the_one_that_did():
     assert counted_and_missed(parts) == [(1050, 100), (1100, 100)]
 
 
-def test_a_cut_that_the_client_saw_counts_although_the_log_has_regrown():
-    inflows = [Inflow(SOURCE, Progress(0, offset)) for offset in (1000, 800)]
-    assert counted_and_missed(replay(inflows, 2000, {SOURCE: 900})) == [(1100, 100), (1200, 0)]
+def test_a_cut_that_the_leader_tells_of_counts_although_the_log_has_regrown():
+    inflows = [Inflow(SOURCE, Progress(0, at, seen=OffsetAndEpoch(at, 0))) for at in (1000, 800)]
+    assert counted_and_missed(replay(inflows, 2000, cut=900)) == [(1100, 100), (1200, 0)]
 
 
 def test_a_part_that_starts_late_does_not_inherit_the_others_clock():
