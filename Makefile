@@ -3,7 +3,7 @@ PORT ?= 9092
 RUN := .venv
 DEV := .venv-dev
 
-.PHONY: demo test test-quick lint fuzz bench broker generate
+.PHONY: demo test test-quick test-cluster lint fuzz bench broker generate
 
 demo: $(RUN)/installed
 	$(RUN)/bin/abmonitor demo $(ARGS)
@@ -14,6 +14,9 @@ test: $(DEV)/installed
 
 test-quick: $(DEV)/installed
 	$(DEV)/bin/pytest --numprocesses 2 --dist loadfile -m 'not slow' $(ARGS)
+
+test-cluster: $(DEV)/installed
+	$(DEV)/bin/pytest -rP tests/service/test_cluster_faults.py $(ARGS)
 
 lint: $(DEV)/installed
 	$(DEV)/bin/ruff check .

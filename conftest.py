@@ -6,10 +6,8 @@ import pytest
 
 from testbed.tools import DATA
 
-# Six JVMs take minutes on two cores, so the cluster's faults run only when asked for.
-collect_ignore = (
-    [] if "ABMONITOR_FAULTS" in os.environ else ["tests/service/test_cluster_faults.py"]
-)
+# Six JVMs need both cores to themselves, so this runs only when named: `make test-cluster`.
+collect_ignore = ["tests/service/test_cluster_faults.py"]
 
 _SLOW_FIXTURES = {"broker_address", "own_broker", "brokers", "browser"}
 _SLOW_PLACES = (

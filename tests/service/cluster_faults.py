@@ -17,6 +17,8 @@ class ClusterFaultRun(FaultRun):
     Only the next fault of the cluster does, so that no more fails than Kafka promises to survive.
     """
 
+    refresh_seconds = 0.8  # six JVMs leave the replicas less of two cores
+
     def __init__(self, brokers, *arguments):
         self._flowing = threading.Lock()
         self._cut_off = []

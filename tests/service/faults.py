@@ -123,6 +123,8 @@ class FaultRun:
     With an odd seed, events have ids and every experiment has a ledger.
     """
 
+    refresh_seconds = 0.3
+
     def __init__(self, broker, cluster, start_replica, protocol, seed):
         self.broker, self.cluster, self._start_replica = broker, cluster, start_replica
         self.random = random.Random(f"{protocol}-{seed}")
@@ -136,7 +138,7 @@ class FaultRun:
             *self.topics, client=client, state_topic=self.compacted[0], ledger_partitions=3
         )
         self._edits, self._has_ids = set(), seed % 2 == 1
-        self.config = fault_config(self._kafka, self._edits, self._has_ids)
+        self.config = self._config(self._edits)
         self.faults, self.missed_records = Counter(), 0
         self._watch = TotalsWatch()
         self.replicas, self.frozen = [self.start_replica(self.config)], None
@@ -144,7 +146,7 @@ class FaultRun:
         self._events = fault_events(seed)
         self._deleted = self._outlive_retention()
         self.traffic = Background(self._send, 0.05)
-        self.watcher = Background(self._look, 0.1)
+        self.watcher = Background(self._look, self.refresh_seconds / 3)
 
     def start_replica(self, config):
         return self._watch.started(lambda: self._start_replica(config))
@@ -184,7 +186,7 @@ class FaultRun:
     def edit(self):
         """Make or undo an edit. The replicas reload one by one, so that their configs differ."""
         self._edits ^= {self.random.choice(EDITS) if self._edits else "where"}
-        self.config = fault_config(self._kafka, self._edits, self._has_ids)
+        self.config = self._config(self._edits)
         with self._watch.editing():
             for replica in self.random.sample(self.replicas, len(self.replicas)):
                 replica.reload(self.config)
@@ -257,9 +259,7 @@ class FaultRun:
         assert self._producer.flush(60) == 0
         self.records = self.counted_records()
         # A metric that was added late covers less, and leaves the others as they are.
-        expected = fold_offline(
-            fault_config(self._kafka, self._edits - {"metric"}, self._has_ids), self.records
-        )
+        expected = fold_offline(self._config(self._edits - {"metric"}), self.records)
         segments = as_json(expected.report())["segments"]
         self.replicas.append(self.start_replica(self.config))
         for name, definition in expected.definitions.items():
@@ -286,6 +286,10 @@ class FaultRun:
     def summary(self):
         counts = f"{self.faults.total()} faults, {len(self.records):,} records"
         return f"{counts}, {self._watch.looks:,} looks at totals: {dict(self.faults)}"
+
+    def _config(self, edits):
+        config = fault_config(self._kafka, edits, self._has_ids)
+        return config | {"refresh_seconds": self.refresh_seconds}
 
     def _outlive_retention(self):
         """Count some records and delete them, so that no edit can start again from the log."""

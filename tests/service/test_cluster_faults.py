@@ -1,6 +1,6 @@
 """The fault test on three brokers. It takes the same variables as the one on a single broker.
 
-With ABMONITOR_FAULTS=0 each kind of the cluster's faults comes once, under the newer group
+By default each kind of the cluster's faults comes once, under the newer group
 protocol. With a count there are that many faults, under each protocol.
 """
 
