@@ -78,7 +78,8 @@ class Cluster:
             return {}
         request = {TopicPartition(topic, p): OffsetSpec.latest() for p in metadata.partitions}
         answers = self.admin.list_offsets(request, request_timeout=30)
-        return {tp.partition: answer.result(10).offset for tp, answer in answers.items()}
+        ends = {tp.partition: answer.result(10).offset for tp, answer in answers.items()}
+        return ends if min(ends.values()) >= 0 else {}
 
     def read(self, topic):
         """Every committed record now in a topic."""

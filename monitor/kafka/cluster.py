@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from confluent_kafka import (
+    OFFSET_INVALID,
     IsolationLevel,
     KafkaError,
     KafkaException,
@@ -166,7 +167,8 @@ class Cluster:
         offsets = {
             sources[asked.topic, asked.partition]: _offset_and_epoch(future.result())
             for asked, future in answers.items()
-            if future.done() and future.exception() is None
+            # If a leader dies while it is asked, the client gives this offset and no error.
+            if future.done() and not future.exception() and future.result().offset != OFFSET_INVALID
         }
         if len(offsets) < len(specs):
             self._look_for_live_brokers()
