@@ -17,7 +17,7 @@ class ClusterFaultRun(FaultRun):
     Only the next fault of the cluster does, so that no more fails than Kafka promises to survive.
     """
 
-    refresh_seconds = 0.8  # six JVMs leave the replicas less of two cores
+    slowness = 2.5  # six JVMs leave the replicas less of two cores
 
     def __init__(self, brokers, *arguments):
         self._flowing = threading.Lock()

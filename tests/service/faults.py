@@ -110,7 +110,9 @@ def await_new_events(replica):
     lowest = events(replica.wait_until(replica.results, "readiness"))
 
     def have_grown():
-        now = events(replica.results())
+        if not (results := replica.results()):
+            return False
+        now = events(results)
         lowest.update({name: min(count, now[name]) for name, count in lowest.items()})
         return all(now[name] > count for name, count in lowest.items())
 
@@ -123,7 +125,8 @@ class FaultRun:
     With an odd seed, events have ids and every experiment has a ledger.
     """
 
-    refresh_seconds = 0.3
+    slowness = 1
+    """Stretches the intervals between events, refreshes and looks."""
 
     def __init__(self, broker, cluster, start_replica, protocol, seed):
         self.broker, self.cluster, self._start_replica = broker, cluster, start_replica
@@ -145,8 +148,8 @@ class FaultRun:
         self._producer = cluster.producer(**{"sticky.partitioning.linger.ms": 0})
         self._events = fault_events(seed)
         self._deleted = self._outlive_retention()
-        self.traffic = Background(self._send, 0.05)
-        self.watcher = Background(self._look, self.refresh_seconds / 3)
+        self.traffic = Background(self._send, 0.05 * self.slowness)
+        self.watcher = Background(self._look, 0.1 * self.slowness)
 
     def start_replica(self, config):
         return self._watch.started(lambda: self._start_replica(config))
@@ -289,7 +292,7 @@ class FaultRun:
 
     def _config(self, edits):
         config = fault_config(self._kafka, edits, self._has_ids)
-        return config | {"refresh_seconds": self.refresh_seconds}
+        return config | {"refresh_seconds": 0.3 * self.slowness}
 
     def _outlive_retention(self):
         """Count some records and delete them, so that no edit can start again from the log."""
