@@ -18,7 +18,7 @@ _FIRST_DAY = 1_767_225_600
 _PARTITIONS = 4
 _RECORDS_A_DAY = 20_000
 _USERS = 100_000
-_REPORTED_DAYS = (15, 30, 45, 60, 75, 90)
+_REPORT_DAYS = 15
 _NAMES = ("exp000", "exp001")
 
 
@@ -28,41 +28,40 @@ def run(rig: Rig, _rounds: int) -> None:
     config["refresh_seconds"] = 0.1
     config["kafka"]["ledger_partitions"] = 2
     config["experiments"]["exp001"]["per_user"] = True
-    day, sent, yesterday = 0, 0, dict[int, int]()
-    print("day  events  ledger's users  resident MB  state kB  changelog kB  restart s")
-    for until in _REPORTED_DAYS:
-        began = time.monotonic()
-        with rig.replica(config) as replica:
-            replica.wait_until(replica.results, "readiness")
-            restart = time.monotonic() - began
-            while (day := day + 1) <= until:
-                ends = rig.cluster.ends(topic)
-                sent += workload.fill(
-                    rig.address, topic, _PARTITIONS, _day(day, rig.scaled(_RECORDS_A_DAY))
-                )["records"]
-                if day % 7 == 0:
-                    _edit(config, day)
-                    replica.reload(config)
-                replica.wait_until(lambda n=sent, r=replica: _counted(r) == n, f"day {day}")
-                for partition, offset in yesterday.items():
-                    rig.cluster.delete_records(topic, offset, partition)
-                yesterday = ends
-            day = until
-            resident, users = (
-                _resident_megabytes(replica),
-                sum(replica.experiment("exp001")["users"].values()),
-            )
-        prune = [*ABMONITOR, "state", "prune", "-c", replica.config_path, "--yes"]
-        subprocess.run(prune, check=True, capture_output=True)
-        state, changelog = (
-            _compacted_bytes(rig, f"{config['kafka']['group']}-state{own}")
-            for own in ("", "-changelog")
-        )
-        print(
-            f"{day:3} {sent:9,} {users:12,} {resident:12.0f} {state / 1e3:9,.0f} "
-            f"{changelog / 1e3:13,.0f} {restart:10.1f}",
-            flush=True,
-        )
+    sent, yesterday = 0, dict[int, int]()
+    print("day    events  ledger's users  resident MB   state kB  changelog kB  pruned kB  start s")
+    # One process throughout, since a restart would hide a leak.
+    with rig.replica(config) as replica:
+        replica.wait_until(replica.results, "readiness")
+        for day in range(1, _DAYS + 1):
+            ends, records = rig.cluster.ends(topic), _day(day, rig.scaled(_RECORDS_A_DAY))
+            sent += workload.fill(rig.address, topic, _PARTITIONS, records)["records"]
+            if day % 7 == 0:
+                _edit(config, day)
+                replica.reload(config)
+            replica.wait_until(lambda n=sent: _counted(replica) == n, f"day {day}")
+            for partition, offset in yesterday.items():
+                rig.cluster.delete_records(topic, offset, partition)
+            yesterday = ends
+            if day % _REPORT_DAYS == 0:
+                print(f"{day:3} {sent:9,} {_pruned_and_measured(rig, config, replica)}", flush=True)
+
+
+def _pruned_and_measured(rig: Rig, config: dict[str, Any], replica: Any) -> str:
+    resident, users = _resident_megabytes(replica), replica.experiment("exp001")["users"]
+    topics = [f"{config['kafka']['group']}-state{own}" for own in ("", "-changelog")]
+    before = sum(_compacted_bytes(rig, topic) for topic in topics)
+    prune = [*ABMONITOR, "state", "prune", "-c", replica.config_path, "--yes"]
+    subprocess.run(prune, check=True, capture_output=True)
+    state, changelog = (_compacted_bytes(rig, topic) for topic in topics)
+    began = time.monotonic()
+    with rig.replica(config) as another:
+        another.wait_until(another.results, "readiness")
+        start = time.monotonic() - began
+    return (
+        f"{sum(users.values()):15,} {resident:12.0f} {state / 1e3:10,.0f} {changelog / 1e3:13,.0f} "
+        f"{(before - state - changelog) / 1e3:10,.0f} {start:8.1f}"
+    )
 
 
 def _day(day: int, count: int) -> Iterator[tuple[bytes, int]]:
