@@ -60,16 +60,9 @@ class InputReader:
         self.fetching: set[Slot] = set()
         self._log = ThrottledLog(log)
 
-    def start(self, offsets: Mapping[Slot, int], seen: Mapping[Slot, OffsetAndEpoch]) -> None:
-        """A log that is no longer the one `seen`, as far as its offset, fails."""
-        epochs = {s: own.epoch for s, own in seen.items() if own.offset >= offsets.get(s, 0) > 0}
+    def start(self, offsets: Mapping[Slot, int]) -> None:
         if offsets:
-            self.consumer.incremental_assign(
-                [
-                    TopicPartition(*s, at, leader_epoch=epochs.get(s, -1))
-                    for s, at in offsets.items()
-                ]
-            )
+            self.consumer.incremental_assign([TopicPartition(*s, at) for s, at in offsets.items()])
             self.fetching.update(offsets)
 
     def stop(self, slot: Slot) -> None:

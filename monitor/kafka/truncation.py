@@ -6,6 +6,8 @@ Offsets alone cannot show that. The leader can: it knows where each earlier lead
 import time
 from collections.abc import Collection
 
+from confluent_kafka import OFFSET_BEGINNING, KafkaException, TopicPartition
+
 from monitor.kafka.clients import Clients, close_all
 from monitor.kafka.cluster import OffsetAndEpoch, Source
 from monitor.kafka.input_reader import InputReader
@@ -43,8 +45,13 @@ def find_cuts(clients: Clients, questions: Collection[Question]) -> dict[Questio
 
 
 def _ask(reader: InputReader, asked: dict[Slot, OffsetAndEpoch]) -> dict[Slot, int | None]:
-    """The client checks an offset that comes with an epoch before it fetches from there."""
-    reader.start({slot: seen.offset for slot, seen in asked.items()}, asked)
+    """The client checks an epoch that comes with a seek, but not always one that is assigned."""
+    reader.start(dict.fromkeys(asked, OFFSET_BEGINNING))
+    for slot, (offset, epoch) in asked.items():
+        try:
+            reader.consumer.seek(TopicPartition(*slot, offset, leader_epoch=epoch))
+        except KafkaException:
+            reader.stop(slot)
     answers, deadline = dict[Slot, int | None](), time.monotonic() + _ANSWER_SECONDS
     while reader.fetching and time.monotonic() < deadline:
         reading = reader.read(0.01)

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from monitor.config import Config
 from monitor.events.formats.messages import MessageDecoder
@@ -112,9 +113,10 @@ class Worker:
             return
         # State first: judged against an old snapshot, the log would seem to have lost records.
         self._store.catch_up()
-        extents = LogExtents(self._clients, self._cluster, topics, sorted(wanted))
-        if self._plans.are_overtaken(extents.firsts):
+        measure = partial(LogExtents, self._clients, self._cluster, topics, sorted(wanted))
+        if self._plans.are_overtaken((extents := measure()).firsts):
             self.configure(self.config)
+            extents = measure()  # since that has read more state
         self._counting.prepare(extents)
         self._survey()
         if wanted <= set(self._topics.sources):

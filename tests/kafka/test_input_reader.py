@@ -34,7 +34,7 @@ def test_records_are_told_from_the_ends_of_partitions_in_one_batch():
     batch = [Message("events", 0, 4, value=b"a"), end, Message("events", 0, 5, value=b"b")]
     consumer = SimpleNamespace(consume=lambda *_: batch, incremental_assign=lambda _: None)
     reader = InputReader(SimpleNamespace(reader=lambda **_: consumer), 1)
-    reader.start({("events", 0): 4, ("events", 1): 9}, {})
+    reader.start({("events", 0): 4, ("events", 1): 9})
     reading = reader.read(0)
     assert [chunk.payloads for chunk in reading.chunks] == [(b"a", b"b")]
     assert reading.ends == {("events", 1): 9}

@@ -8,6 +8,10 @@ import pytest
 from confluent_kafka import ConsumerGroupTopicPartitions
 from confluent_kafka.admin import NewPartitions
 
+from monitor.config import parse_config
+from monitor.kafka.clients import Clients
+from monitor.kafka.cluster import Cluster, OffsetAndEpoch
+from monitor.kafka.truncation import find_cuts
 from testbed.tools import wait_for
 from tests.support.traffic import assert_serves, events, experiment, fold_offline, service_config
 
@@ -120,6 +124,13 @@ def test_a_log_that_was_cut_and_has_grown_again_is_counted_from_the_cut(
         own_broker.start()
         assert own_cluster.ends(topic) == {0: 700}
         own_cluster.produce(topic, records[1000:])
+    # The client's second question about a partition must be answered like its first.
+    clients = Clients(parse_config(config).kafka)
+    [source] = (admin := Cluster(clients)).topics([topic])[topic].sources
+    cuts = {admin.ends_and_epochs([source])[source]: None, (1000, 0): 700, (700, 0): None}
+    answers = {(source, OffsetAndEpoch(*seen)): cut for seen, cut in cuts.items()}
+    assert find_cuts(clients, answers.keys()) == answers
+
     replica = start_replica(config) if meanwhile == "stopped" else replica
     assert_both_serve(replica, config, records)
     assert replica.series("abmonitor_missed_records") == [300, 300]

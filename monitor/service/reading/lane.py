@@ -21,7 +21,7 @@ class Cursor:
     position: int
     editions: frozenset[str]
     seen: OffsetAndEpoch | None
-    """The furthest that the log is known to have reached, if its broker tells epochs."""
+    """How far the log is known to reach under the leader that it was opened with."""
 
     @property
     def seen_so_far(self) -> OffsetAndEpoch | None:
@@ -57,22 +57,31 @@ class Lane:
             self.cursors[source] = self._by_slot[slot_of(source)] = cursor
 
     def fetch_all_but(self, paused: Collection[Source]) -> None:
-        resumed, seen = dict[Slot, int](), dict[Slot, OffsetAndEpoch]()
+        resumed = {}
         for source, cursor in self.cursors.items():
             if source in paused:
                 self.reader.stop(slot_of(source))
             elif slot_of(source) not in self.reader.fetching:
                 resumed[slot_of(source)] = cursor.position
-                seen |= {slot_of(source): cursor.seen} if cursor.seen else {}
-        self.reader.start(resumed, seen)
+        self.reader.start(resumed)
+
+    def later_epochs(self, chunk: Chunk) -> dict[Source, int]:
+        """The partitions with records from a leader that came after they were opened."""
+        return {
+            source: reached.epoch
+            for source, cursor in self.cursors.items()
+            if source.topic == chunk.topic
+            and (reached := chunk.reached.get(source.partition))
+            and cursor.seen
+            and reached.epoch > cursor.seen.epoch
+        }
 
     def pass_chunk(self, chunk: Chunk) -> None:
         for partition, reached in chunk.reached.items():
             cursor = self._by_slot[chunk.topic, partition]
             cursor.position = reached.offset
             if cursor.seen and reached.offset > cursor.seen.offset:
-                # The new leader's log goes on from the old one's, or the client would have failed.
-                cursor.seen = OffsetAndEpoch(reached.offset, max(reached.epoch, cursor.seen.epoch))
+                cursor.seen = OffsetAndEpoch(reached.offset, cursor.seen.epoch)
 
     def pass_ends(self, ends: Mapping[Slot, int]) -> None:
         for slot, end in ends.items():

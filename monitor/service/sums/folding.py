@@ -3,10 +3,10 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from monitor.experiment.tally import empty_tally, projected
-from monitor.kafka.cluster import Source
+from monitor.kafka.cluster import OffsetAndEpoch, Source
 from monitor.service.edits.recounting import inherited
 from monitor.service.reading.inputs import Standing
-from monitor.service.reading.lane import Lane
+from monitor.service.reading.lane import Cursor, Lane
 from monitor.service.reading.resuming import LogExtents
 from monitor.service.sums.backlog import Backlog
 from monitor.service.sums.schedule import SnapshotSchedule
@@ -23,7 +23,8 @@ class PartitionSums:
         self.editions: Sequence[LiveEdition] = ()
         """Changed only while no partition is open."""
         self._catalog, self._totals = catalog, totals
-        self._opened: set[Source] = set()
+        self._opened: dict[Source, set[OffsetAndEpoch | None]] = {}
+        """The open partitions, with what each was checked for cuts against."""
         self._backlogs: dict[str, Backlog] = {}
         self._urgent: list[StateKey] = []
         self._schedule = SnapshotSchedule()
@@ -38,7 +39,7 @@ class PartitionSums:
 
     def open(self, extents: LogExtents) -> None:
         self.update_snapshots()
-        self._opened.update(extents.sources)
+        self._opened |= {source: set() for source in extents.sources}
         for live in self.editions:
             for source in extents.sources:
                 self._open(live, source, extents)
@@ -47,7 +48,7 @@ class PartitionSums:
         """Returns the keys of their snapshots."""
         if sources:
             self.update_snapshots()
-            self._opened.difference_update(sources)
+            self._opened = {s: own for s, own in self._opened.items() if s not in sources}
         return [live.edition.key(source) for live in self.editions for source in sources]
 
     def progress(self, live: LiveEdition) -> Mapping[Source, Progress]:
@@ -81,7 +82,7 @@ class PartitionSums:
                 s: cursor for s, cursor in lane.cursors.items() if live.id in cursor.editions
             }
             misplaced |= {
-                s for s, cursor in cursors.items() if backlog.progress[s].next_offset < cursor.start
+                s for s, cursor in cursors.items() if not self._fits(s, backlog.progress[s], cursor)
             }
             backlog.add(
                 lane.pending, {s: cursor for s, cursor in cursors.items() if s not in misplaced}
@@ -109,6 +110,13 @@ class PartitionSums:
             due += map(live.edition.key, (*self._opened, *retired))
         urgent, self._urgent = self._urgent, []
         return urgent + due
+
+    def _fits(self, source: Source, progress: Progress, cursor: Cursor) -> bool:
+        """Whether a cursor's rows go on from this progress, which may be another replica's."""
+        seen = progress.seen
+        if seen and cursor.seen and seen.epoch != cursor.seen.epoch:
+            return seen in self._opened[source] and progress.next_offset >= cursor.start
+        return progress.next_offset >= cursor.start
 
     def _backlog(self, live: LiveEdition) -> Backlog:
         if live.id not in self._backlogs:
@@ -139,6 +147,7 @@ class PartitionSums:
             progress = extents.beginning(live.definition, source, others)
             snapshot = Snapshot(empty_tally(live.definition), progress)
         self._catalog.keep(key, snapshot)
+        self._opened[source].add(progress.seen)
         # What the log has lost or taken back could not be found out again after a crash.
         if not stored or progress != stored.progress:
             self._urgent.append(key)
