@@ -24,6 +24,7 @@ from tests.events.formats.fuzzing import schemas
 from tests.events.formats.fuzzing import values as random_values
 
 RECORDS = 60
+_NO_SCHEMA = "AAAA"  # unreadable in either format, and not text that would start protoc
 
 
 @dataclass
@@ -154,7 +155,8 @@ def _schemas(format):
     """With no registry behind them: the nth id is the nth schema in `known`."""
     own, known = registry_schemas(format, {"url": "http://127.0.0.1"}, None), {}
     own.lookups = SimpleNamespace(
-        schema=lambda frame: Schema(known.get(frame, ""), format.upper()), references=lambda *_: {}
+        schema=lambda frame: Schema(known.get(frame, _NO_SCHEMA), format.upper()),
+        references=lambda *_: {},
     )
     return own, known
 
