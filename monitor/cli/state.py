@@ -65,23 +65,29 @@ def _sources(config: Config, inventory: Inventory) -> list[Source]:
 
 
 def _plan(config: Config, inventory: Inventory, sources: Sequence[Source]) -> int:
-    cluster, is_lost = inventory.cluster, False
+    cluster, verbs = inventory.cluster, set[Verb]()
     logs = with_horizons(config, inventory.clients, cluster, log_offsets(cluster, sources))
     for topic in set(config.require_kafka().topics) - {source.topic for source in sources}:
         print(f"Topic {topic} does not exist; the service would wait for it.")
     for definition in define_all(config):
         print(printable(definition.name))
         for verb, text in draft(inventory.catalog, definition, logs)[1]:
-            print(printable(f"  {verb.upper() if verb is Verb.LOSE else verb} {text}"))
-            is_lost |= verb is Verb.LOSE
+            print(
+                printable(
+                    f"  {verb.upper() if verb in (Verb.LOSE, Verb.REDEFINE) else verb} {text}"
+                )
+            )
+            verbs.add(verb)
     stored = {item.key.experiment for item in inventory.items if item.key and item.is_listed}
     for name in sorted(stored - config.experiments.keys()):
         print(f"{printable(name)}\n  is not in this config; its state stays until it is pruned")
-    if is_lost:
+    if Verb.LOSE in verbs:
         print("\nHistory would be lost. Undoing an edit brings it back, until the state is pruned.")
+    elif Verb.REDEFINE in verbs:
+        print("\nAll history is kept, but who counts as a user would change.")
     else:
         print("\nAll history is kept.")
-    return int(is_lost)
+    return int(Verb.LOSE in verbs)
 
 
 def _prune(inventory: Inventory, needed: Needed, arguments: argparse.Namespace) -> None:

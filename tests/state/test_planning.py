@@ -132,3 +132,21 @@ def test_a_stored_config_means_the_same_and_holds_no_secret():
     stored = own_config(definition)
     assert fingerprint(define(parse_config(stored), "e")) == fingerprint(definition)
     assert "hunter2" not in str(stored)
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "remedy"),
+    [
+        ({"metrics": ["revenue"]}, {"metrics": ["revenue", "ctr"]}, "true"),
+        ({"metrics": ["revenue", "ctr"]}, {"metrics": ["revenue"]}, "false"),
+        ({"metrics": ["revenue"]}, {"metrics": ["revenue", "ctr"], "count_every_event": True}, ""),
+        ({"metrics": ["ctr"]}, {"metrics": ["revenue", "ctr"]}, ""),
+    ],
+)
+def test_an_edit_of_the_metrics_that_changes_who_is_a_user_says_so(before, after, remedy):
+    definition, stored = defined(**after), [first(**before)]
+    proposal = propose(definition, stored, WHOLE)
+    changes = changes_of(definition, proposal, stored, WHOLE, has_format_1=False)
+    told = [text.rpartition("count_every_event: ")[2] for v, text in changes if v is Verb.REDEFINE]
+    assert told == ([remedy] if remedy else [])
+    assert Verb.REDEFINE not in verbs(definition, [*stored, counted(proposal.editions[0])], WHOLE)

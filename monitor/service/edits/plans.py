@@ -16,6 +16,8 @@ from monitor.state.store import StateStore
 
 log = logging.getLogger(__name__)
 
+_LEVELS = {Verb.LOSE: logging.ERROR, Verb.LACK: logging.WARNING, Verb.REDEFINE: logging.WARNING}
+
 
 def is_sound(catalog: Catalog, plan: Plan, logs: Logs) -> bool:
     """Whether the logs still hold all that a plan's editions have yet to read."""
@@ -109,5 +111,4 @@ class Plans:
 
 def _log_changes(experiment: str, changes: Collection[Change]) -> None:
     for verb, text in changes:
-        level = {Verb.LOSE: logging.ERROR, Verb.LACK: logging.WARNING}.get(verb, logging.INFO)
-        log.log(level, "Experiment %s %s %s", experiment, verb, text)
+        log.log(_LEVELS.get(verb, logging.INFO), "Experiment %s %s %s", experiment, verb, text)

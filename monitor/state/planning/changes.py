@@ -20,6 +20,8 @@ class Verb(StrEnum):
     LACK = "lacks"
     """History that was never counted, or that the config asks to leave out."""
     LOSE = "loses"
+    REDEFINE = "redefines"
+    """A meaning that the edit changes without saying so."""
 
 
 class Change(NamedTuple):
@@ -40,6 +42,7 @@ def changes_of(
     irreplaceable = [
         s for s in stored if not can_be_rebuilt(s, definition, logs, proposal.whole_since)
     ]
+    yield from _change_of_users(definition, proposal.editions[0], stored)
     for edition in proposal.editions:
         names = _names(definition, edition)
         origin = edition.origin if edition.keeps_totals else None
@@ -60,6 +63,24 @@ def changes_of(
             yield Change(Verb.LACK, f"any events of {names} before then, which have left the log")
         for topic in edition.compacted_topics:
             yield Change(Verb.LACK, f"the records that compaction has dropped from topic {topic}")
+
+
+def _change_of_users(
+    definition: Definition, edition: Edition, stored: Sequence[Stored]
+) -> Iterator[Change]:
+    """Unless the config says who counts as a user, an edit of the metrics can change it."""
+    whole = [each for each in stored if each.events and each.edition.since is None]
+    reaches = [sum(at.next_offset for at in each.progress.values()) for each in whole]
+    latest = [each for each, reach in zip(whole, reaches, strict=True) if reach == max(reaches)]
+    before = {each.edition.definition.counts_every_event for each in latest}
+    now, settings = edition.definition.counts_every_event, definition.settings
+    if before == {not now} and settings.count_every_event is None and not settings.exposure:
+        who = "everyone with any event" if now else "only those with an event that a measure takes"
+        yield Change(
+            Verb.REDEFINE,
+            f"its users: with these metrics they are {who}, which can move every result. To keep "
+            f"them as they were, set count_every_event: {str(not now).lower()}",
+        )
 
 
 def _going_on(names: str, edition: Edition, earlier: Stored, logs: Logs) -> Iterator[Change]:
