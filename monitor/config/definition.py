@@ -123,7 +123,7 @@ def _counts_every_event(
 
     Otherwise the measures would see only the users who acted, whose number a lift changes.
     """
-    if settings.exposure or any(m.event is None and not m.where for m in named.values()):
+    if settings.exposure or any(measure.takes_every_event for measure in named.values()):
         return False
     if settings.count_every_event is not None:
         return settings.count_every_event

@@ -27,6 +27,10 @@ class Measure(Section):
     within: Duration | None = None
 
     @property
+    def takes_every_event(self) -> bool:
+        return self.event is None and not self.where
+
+    @property
     def has_window(self) -> bool:
         return self.after is not None or self.within is not None
 

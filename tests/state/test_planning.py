@@ -16,10 +16,11 @@ WHOLE, AGED = {SOURCE: Log(0, 1000)}, {SOURCE: Log(600, 1000, CUT)}
 
 def defined(*, topics=("t",), reading=None, measures=None, **settings):
     config = service_config({"topics": list(topics)}, e=experiment(**settings))
-    config["measures"] |= measures or {}
+    config["measures"] |= {"anything": {}} | (measures or {})
     config["metrics"] |= {
         "per_click": {"numerator": "revenue", "denominator": "clicks"},
         "p50": {"quantile": 0.5, "of": "revenue"},
+        "activity": {"numerator": "anything"},
     }
     config["segments"] = {"country": {"field": "country", "values": ["FR"]}}
     return define(parse_config(config | {"events": reading or {}}), "e")
@@ -134,11 +135,19 @@ def test_a_stored_config_means_the_same_and_holds_no_secret():
     assert "hunter2" not in str(stored)
 
 
+FORCE, UNDO = "set count_every_event: true", "leave the metrics alone"
+EXPOSED = {"per_user": True, "exposure": "display"}
+
+
 @pytest.mark.parametrize(
     ("before", "after", "remedy"),
     [
-        ({"metrics": ["revenue"]}, {"metrics": ["revenue", "ctr"]}, "true"),
-        ({"metrics": ["revenue", "ctr"]}, {"metrics": ["revenue"]}, "false"),
+        ({"metrics": ["revenue"]}, {"metrics": ["revenue", "ctr"]}, FORCE),
+        ({"metrics": ["revenue", "ctr"]}, {"metrics": ["revenue"]}, UNDO),
+        ({"metrics": ["ctr", "activity"]}, {"metrics": ["ctr"]}, FORCE),
+        ({"metrics": ["revenue"]}, {"metrics": ["revenue", "activity"]}, ""),
+        ({"metrics": ["revenue", "activity"]}, {"metrics": ["revenue"]}, ""),
+        ({"metrics": ["revenue"], **EXPOSED}, {"metrics": ["revenue"], "per_user": True}, ""),
         ({"metrics": ["revenue"]}, {"metrics": ["revenue", "ctr"], "count_every_event": True}, ""),
         ({"metrics": ["ctr"]}, {"metrics": ["revenue", "ctr"]}, ""),
     ],
@@ -147,6 +156,6 @@ def test_an_edit_of_the_metrics_that_changes_who_is_a_user_says_so(before, after
     definition, stored = defined(**after), [first(**before)]
     proposal = propose(definition, stored, WHOLE)
     changes = changes_of(definition, proposal, stored, WHOLE, has_format_1=False)
-    told = [text.rpartition("count_every_event: ")[2] for v, text in changes if v is Verb.REDEFINE]
+    told = [text.rpartition("as they were, ")[2] for v, text in changes if v is Verb.REDEFINE]
     assert told == ([remedy] if remedy else [])
     assert Verb.REDEFINE not in verbs(definition, [*stored, counted(proposal.editions[0])], WHOLE)

@@ -72,15 +72,25 @@ def _change_of_users(
     whole = [each for each in stored if each.events and each.edition.since is None]
     reaches = [sum(at.next_offset for at in each.progress.values()) for each in whole]
     latest = [each for each, reach in zip(whole, reaches, strict=True) if reach == max(reaches)]
-    before = {each.edition.definition.counts_every_event for each in latest}
-    now, settings = edition.definition.counts_every_event, definition.settings
-    if before == {not now} and settings.count_every_event is None and not settings.exposure:
-        who = "everyone with any event" if now else "only those with an event that a measure takes"
-        yield Change(
-            Verb.REDEFINE,
-            f"its users: with these metrics they are {who}, which can move every result. To keep "
-            f"them as they were, set count_every_event: {str(not now).lower()}",
-        )
+    before = {_sees_everyone(each.edition.definition) for each in latest}
+    now = _sees_everyone(edition.definition)
+    if now is None or before != {not now} or definition.settings.count_every_event is not None:
+        return
+    who = "everyone with any event" if now else "only those with an event that a measure takes"
+    # `false` is no way back: with the metric on displays gone, it would leave only the buyers.
+    remedy = "leave the metrics alone" if now else "set count_every_event: true"
+    yield Change(
+        Verb.REDEFINE,
+        f"its users: with these metrics they are {who}, which can move every result. To keep "
+        f"them as they were, {remedy}",
+    )
+
+
+def _sees_everyone(definition: Definition) -> bool | None:
+    """Whether any event makes a user. None where an exposure decides that."""
+    if definition.settings.exposure:
+        return None
+    return definition.counts_every_event or any(m.takes_every_event for m in definition.measures)
 
 
 def _going_on(names: str, edition: Edition, earlier: Stored, logs: Logs) -> Iterator[Change]:
