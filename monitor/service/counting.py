@@ -51,9 +51,8 @@ class Counting:
             for live in sink.editions:
                 if any(sink.is_new(live, source) for source in extents.sources):
                     extents.prepare(live.definition)
-        extents.look_for_cuts(
-            [*self._sums.stored(extents.sources), *self._forwarder.stored(extents.sources)]
-        )
+        stored = [*self._sums.stored(extents.sources), *self._forwarder.stored(extents.sources)]
+        extents.look_for_cuts(stored, self._inputs.later_epochs)
 
     def open(self, extents: LogExtents, served: Mapping[str, Mapping[Source, int]]) -> None:
         """`served` is how far each edition is known to have been read."""

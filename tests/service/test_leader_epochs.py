@@ -9,6 +9,7 @@ from monitor.config import define, parse_config
 from monitor.config.identity import own_config
 from monitor.experiment.tally import empty_tally
 from monitor.kafka.cluster import OffsetAndEpoch, Source
+from monitor.service.reading import resuming
 from monitor.service.reading.inputs import Inputs, Standing
 from monitor.service.reading.lane import Lane
 from monitor.service.sums.folding import PartitionSums
@@ -52,9 +53,21 @@ def test_a_record_from_a_later_leader_has_the_partition_opened_again(end):
     assert inputs.lanes[0].cursors[SOURCE].seen_so_far == (5001, 4)
 
 
-def test_a_broker_that_tells_too_early_an_epoch_does_not_stop_the_reading():
-    inputs = inputs_that_fetch(5000, epoch=4)
-    assert [fails_when_opened(inputs, (9000, 0)) for _ in range(3)] == [True, False, False]
+def test_a_deposed_leaders_answer_neither_hides_a_cut_nor_stops_the_reading(monkeypatch):
+    inputs, stale = inputs_that_fetch(5000, epoch=4), OffsetAndEpoch(5000, 0)
+    assert fails_when_opened(inputs, stale)
+
+    cluster = SimpleNamespace(
+        first_offsets=lambda _: {SOURCE: 0}, ends_and_epochs=lambda _: {SOURCE: stale}
+    )
+    monkeypatch.setattr(resuming, "find_cuts", lambda _, asked: dict.fromkeys(asked, 4200))
+    topics = SimpleNamespace(by_name={}, kafka=CONFIG.kafka)
+    extents = resuming.LogExtents(None, cluster, topics, [SOURCE])
+    progress = Progress(0, 5000, seen=stale)
+    extents.look_for_cuts([(SOURCE, progress)], inputs.later_epochs)
+    assert extents.resumed("ranker", SOURCE, [progress]).next_offset == 4200
+    assert not fails_when_opened(inputs, extents.seen(SOURCE))
+    assert inputs.lanes[0].cursors[SOURCE].seen_so_far == (5001, 4)
 
 
 @pytest.mark.parametrize(("epoch", "misplaced"), [(0, {SOURCE}), (1, set())])

@@ -48,12 +48,13 @@ class Inputs:
     def __init__(self, clients: Clients, outcomes: Outcomes, experiments: int) -> None:
         self.lanes = [Lane(InputReader(clients, experiments))]
         self.registry_problem: str | None = None
+        self.later_epochs: dict[Source, int] = {}
+        """Of the records for which partitions had to be opened again."""
         self._clients, self._outcomes = clients, outcomes
         self._config: Config | None = None
         self._editions: Sequence[LiveEdition] = ()
         self._standings: dict[Source, Mapping[str, Standing]] = {}
         self._decodings: dict[tuple[Lane, str], tuple[object, Decoding]] = {}
-        self._later_epochs: dict[Source, int] = {}
         self._is_regrouped = False
         self._waiting_until: dict[str, float] = {}
         self._log = ThrottledLog(log)
@@ -87,8 +88,6 @@ class Inputs:
         """Open a partition whose log was `seen` so, or share its editions out anew."""
         if lead := self.lanes[0].cursors.get(source):
             seen = lead.seen
-        elif seen and seen.epoch < self._later_epochs.get(source, 0):
-            seen = None  # its broker tells an earlier epoch than its records have
         positions = {edition: standing.next_offset for edition, standing in standings.items()}
         free = {edition: at for edition, at in positions.items() if not standings[edition].is_held}
         leading = free.keys() - trailing(free) or positions.keys()
@@ -163,7 +162,7 @@ class Inputs:
         reading = lane.reader.read(timeout)
         for chunk in reading.chunks:
             # A new leader may have cut the log, which opening it again will show.
-            self._later_epochs |= (later := lane.later_epochs(chunk))
+            self.later_epochs |= (later := lane.later_epochs(chunk))
             failed.update(later)
             self._accept(lane, chunk)
         lane.pass_ends(reading.ends)

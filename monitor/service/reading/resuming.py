@@ -45,8 +45,13 @@ class LogExtents:
     def seen(self, source: Source) -> OffsetAndEpoch | None:
         return self._ends[source] if self._ends[source].epoch >= 0 else None
 
-    def look_for_cuts(self, stored: Iterable[tuple[Source, Progress]]) -> None:
+    def look_for_cuts(
+        self, stored: Iterable[tuple[Source, Progress]], epochs_read: Mapping[Source, int]
+    ) -> None:
         """Look up what `resumed` will need, where the leader has changed since this progress."""
+        # A deposed leader may still answer, with an earlier epoch than records have shown.
+        for source, end in self._ends.items():
+            self._ends[source] = end._replace(epoch=max(end.epoch, epochs_read.get(source, -1)))
         questions = {
             (source, seen)
             for source, progress in stored

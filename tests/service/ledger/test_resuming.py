@@ -48,7 +48,7 @@ def replay(inflows, end, cut=None):
     )
     extents = LogExtents(None, cluster, TOPICS, [SOURCE])
     with patch.object(resuming, "find_cuts", lambda _, asked: dict.fromkeys(asked, cut)):
-        extents.look_for_cuts((SOURCE, inflow.progress) for inflow in inflows if inflow)
+        extents.look_for_cuts([(SOURCE, inflow.progress) for inflow in inflows if inflow], {})
     feed = _new_feed(LiveEdition(EDITION, DEFINITION), SOURCE, inflows_by_source(stored), extents)
     feed.take([outcomes(0, end)], end)
     load, parts = feed.release(feed.held.size), []
