@@ -58,9 +58,8 @@ def compare(format, seed, totals):
 
 
 def _assert_equal(found, expected, paths, payloads):
-    assert found.batch.failures == expected.batch.failures, set(expected.batch.failures) - set(
-        found.batch.failures
-    )
+    failures = [list(each.batch.failures) for each in (found, expected)]
+    assert failures[0] == failures[1], failures
     assert found.batch.records.tolist() == expected.batch.records.tolist()
     sources = [payloads[record] for record in expected.batch.records]
 
