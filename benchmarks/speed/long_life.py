@@ -1,4 +1,4 @@
-"""90 days of event time, with a day's retention, a ramp or an edit each week, and pruning."""
+"""90 days of event time a round, with daily retention, a weekly ramp or edit, and pruning."""
 
 import json
 import subprocess
@@ -22,7 +22,7 @@ _REPORT_DAYS = 15
 _NAMES = ("exp000", "exp001")
 
 
-def run(rig: Rig, _rounds: int) -> None:
+def run(rig: Rig, rounds: int) -> None:
     topic = rig.cluster.create_topic(rig.new_name("events"), _PARTITIONS)
     config = workload.config(rig.kafka_section(topic), experiments=2)
     config["refresh_seconds"] = 0.1
@@ -33,7 +33,7 @@ def run(rig: Rig, _rounds: int) -> None:
     # One process throughout, since a restart would hide a leak.
     with rig.replica(config) as replica:
         replica.wait_until(replica.results, "readiness")
-        for day in range(1, _DAYS + 1):
+        for day in range(1, _DAYS * rounds + 1):
             ends, records = rig.cluster.ends(topic), _day(day, rig.scaled(_RECORDS_A_DAY))
             sent += workload.fill(rig.address, topic, _PARTITIONS, records)["records"]
             if day % 7 == 0:
