@@ -10,7 +10,7 @@ from confluent_kafka import Consumer, KafkaException, TopicPartition
 
 from monitor.errors import StateError
 from monitor.kafka.clients import Clients, KafkaUnavailableError, describe
-from monitor.kafka.cluster import REQUEST_SECONDS, Cluster, Source, Topic
+from monitor.kafka.cluster import NO_TOPIC_ID, REQUEST_SECONDS, Cluster, Source, Topic
 from monitor.kafka.log_reader import LogReader, log_ends
 from monitor.kafka.membership import Membership, Slot
 from monitor.kafka.throttle import ThrottledLog
@@ -148,13 +148,15 @@ class OwnedParts:
         metadata = self._membership.consumer.consumer_group_metadata()
         self.release(self._membership.poll())
         changelog_id, due = self.topics.by_name[self._kafka.changelog_topic].id, []
+        # An id that comes or goes need not mean a new topic, so it is written anew with no alarm.
+        are_ids_known = NO_TOPIC_ID not in (changelog_id, self._changelog_id)
         is_changelog_lost, self._changelog_id = changelog_id != self._changelog_id, changelog_id
         erased = self._store.catalog.erased
         for part in self._all_parts():
             if is_changelog_lost or part.key in erased:
-                log.error(
-                    "A ledger of experiment %s was deleted; writing it back", part.key.experiment
-                )
+                if are_ids_known or part.key in erased:
+                    name = part.key.experiment
+                    log.error("A ledger of experiment %s was deleted; writing it back", name)
                 erased.discard(part.key)
                 part.ledger.mark_unstored()
             part.count(self._sources())
