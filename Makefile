@@ -8,9 +8,9 @@ DEV := .venv-dev
 demo: $(RUN)/installed
 	$(RUN)/bin/abmonitor demo $(ARGS)
 
-# Three at a time on two cores, since many tests spend their time waiting on a broker.
+# Two at a time, since many tests spend their time waiting on a broker.
 test: $(DEV)/installed
-	$(DEV)/bin/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(ARGS)
+	$(DEV)/bin/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 test-quick: $(DEV)/installed
 	$(DEV)/bin/pytest --numprocesses 2 --dist loadfile -m 'not slow' $(ARGS)
