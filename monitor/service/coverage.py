@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from monitor.experiment.report import Coverage
-from monitor.kafka.cluster import Source, Topic
+from monitor.kafka.cluster import Cluster, Source, Topic
 from monitor.state.progress import Progress
 
 _OVERDUE_PART = 0.01
@@ -29,6 +29,14 @@ class LogEnds:
         self._long_ago: Ends = {}
         self.refresh_seconds = refresh_seconds
         self._history: deque[tuple[float, Ends]] = deque()
+
+    def measure(self, cluster: Cluster, sources: Sequence[Source]) -> Ends:
+        """Ask where these partitions end, and record the answer."""
+        asked_at = time.monotonic()
+        # No answer at all says nothing of any partition: the results are stale, and not partial.
+        if ends := cluster.end_offsets(sources, committed=True):
+            self.record(ends, asked_at)
+        return ends
 
     def record(self, ends: Ends, at: float) -> None:
         history, grace = self._history, 2 * self.refresh_seconds + 2

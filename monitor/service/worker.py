@@ -1,6 +1,5 @@
 """One replica's work, as the steps that the loop takes."""
 
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -231,11 +230,7 @@ class Worker:
         self._counting.settle()
 
     def _measure_logs(self) -> Ends:
-        asked_at = time.monotonic()
-        # No answer at all says nothing of any partition: the results are stale, and not partial.
-        if ends := self._cluster.end_offsets(self._topics.sources, committed=True):
-            self._ends.record(ends, asked_at)
-        return ends
+        return self._ends.measure(self._cluster, self._topics.sources)
 
     def _wanted(self) -> set[Source]:
         """The partitions to read. A starting replica does not wait for the group to replay."""

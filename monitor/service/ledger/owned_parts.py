@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from itertools import chain
 
-from confluent_kafka import Consumer, KafkaException, TopicPartition
+from confluent_kafka import Consumer
 
 from monitor.errors import StateError
-from monitor.kafka.clients import Clients, KafkaUnavailableError, describe
-from monitor.kafka.cluster import NO_TOPIC_ID, REQUEST_SECONDS, Cluster, Source, Topic
+from monitor.kafka.clients import Clients
+from monitor.kafka.cluster import NO_TOPIC_ID, Cluster, Source, Topic
 from monitor.kafka.log_reader import LogReader, log_ends
 from monitor.kafka.membership import Membership, Slot
 from monitor.kafka.throttle import ThrottledLog
@@ -96,7 +96,7 @@ class OwnedParts:
         if not wanted:
             return
         self.connect()
-        self._await_last_owner(wanted)
+        self._checkpointer.await_last_owner(self._membership.consumer, wanted)
         self._store.catch_up()
         changelog = self.topics.by_name[self._kafka.changelog_topic]
         if not self._parts:
@@ -202,21 +202,6 @@ class OwnedParts:
             if is_overtaken or part.repartition_id != topic.id:
                 return True
         return False
-
-    def _await_last_owner(self, partitions: Iterable[int]) -> None:
-        """The group withholds a partition's offset while a transaction on it is open."""
-        asked = [
-            TopicPartition(self._kafka.repartition_topic, partition) for partition in partitions
-        ]
-        try:
-            answers = self._membership.consumer.committed(asked, REQUEST_SECONDS)
-            for answer in answers:
-                if answer.error:
-                    raise KafkaException(answer.error)
-        except KafkaException as error:
-            raise KafkaUnavailableError(
-                f"waiting for a ledger's last owner: {describe(error)}"
-            ) from None
 
 
 def _limits(live: LiveEdition) -> tuple[str, int, int]:

@@ -3,15 +3,16 @@
 import threading
 import time
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager
 from functools import partial
 
-from confluent_kafka import KafkaError, KafkaException, Message, Producer, TopicPartition
+from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Producer, TopicPartition
 
 from monitor.errors import MonitorError
 from monitor.kafka.clients import Clients, KafkaUnavailableError, describe, error_code
+from monitor.kafka.cluster import REQUEST_SECONDS
 from monitor.service.ledger.part import Part
 from monitor.state.fragments import split
 from monitor.state.keys import StateKey
@@ -66,6 +67,20 @@ class Checkpointer:
                 ) from None
             raise KafkaUnavailableError(f"cannot begin transactions: {describe(error)}") from None
         self._is_connected = self._has_ever_connected = True
+
+    def await_last_owner(self, member: Consumer, partitions: Iterable[int]) -> None:
+        """The group withholds a partition's offset while a transaction on it is open."""
+        asked = [
+            TopicPartition(self._kafka.repartition_topic, partition) for partition in partitions
+        ]
+        try:
+            for answer in member.committed(asked, REQUEST_SECONDS):
+                if answer.error:
+                    raise KafkaException(answer.error)
+        except KafkaException as error:
+            raise KafkaUnavailableError(
+                f"waiting for a ledger's last owner: {describe(error)}"
+            ) from None
 
     def store(self, parts: Sequence[Part], membership: object) -> list[tuple[Part, Snapshot, int]]:
         """Returns each part's new snapshot and its size. `membership` is the group's metadata."""
