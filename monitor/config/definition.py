@@ -42,6 +42,9 @@ class Definition:
     """The places of the measures that quantiles are of."""
     counts_every_event: bool
     """Any event that names a variant counts its user, whether or not a measure matches it."""
+    has_format_2_rules: bool = False
+    """For state of format 1 or 2, whose events must be taken back as they were counted: a repeat
+    needed only the same id, and a user could join while a single arm was open."""
 
     # Worked out once, since every report asks for them many times.
     treatments: tuple[str, ...] = field(init=False)
@@ -72,6 +75,23 @@ class Definition:
         """The length of the phase axis."""
         return len(self.phase_starts) + 1
 
+    @property
+    def single_arm_phases(self) -> tuple[int, ...]:
+        """The phases in which nobody joins a ledger, as there is no other arm to compare with."""
+        if not self.settings.per_user or self.has_format_2_rules:
+            return ()
+        return tuple(at for at, plan in enumerate(self.shares) if sum(map(bool, plan)) < 2)
+
+    @property
+    def has_outcomes(self) -> bool:
+        """Whether some events assign nobody, and count only for a user who has already joined."""
+        return bool(self.settings.exposure or self.single_arm_phases)
+
+    @property
+    def valued_measures(self) -> list[int]:
+        """The places of the measures that read a value, which an event may lack."""
+        return [at for at, measure in enumerate(self.measures) if measure.value]
+
 
 def define(
     config: Config,
@@ -80,6 +100,7 @@ def define(
     metrics: Sequence[str] | None = None,
     segments: Sequence[str] | None = None,
     since: int | None = None,
+    has_format_2_rules: bool = False,
 ) -> Definition:
     """The whole experiment, or the share of it that the optional arguments describe."""
     settings = config.experiments[name]
@@ -105,6 +126,7 @@ def define(
         columns=columns,
         histograms=tuple(sorted({columns[measure] for measure in quantiles_of})),
         counts_every_event=_counts_every_event(config, settings, served, named),
+        has_format_2_rules=has_format_2_rules,
     )
 
 

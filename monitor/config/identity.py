@@ -98,6 +98,11 @@ def selection(definition: Definition, before: int | None = None) -> dict[str, An
         chosen.pop("lateness_seconds", None)
     if before is not None and settings.end and microseconds(settings.end) >= before:
         del chosen["end"]
+    # These two are left out where they do not apply, so that other state of format 2 goes on.
+    if config.events.has_ids and not definition.has_format_2_rules:
+        chosen["repeats"] = "by id and event name"
+    if spans := _single_arm_spans(definition, before):
+        chosen["single_arm_spans"] = spans
     return chosen | {
         "variants": definition.variants,
         "phases": [start for start in definition.phase_starts if before is None or start < before],
@@ -133,6 +138,12 @@ def own_config(definition: Definition) -> dict[str, Any]:
     if config.events.schema_registry:
         own["events"]["schema_registry"] = {"url": "that of the running config"}
     return own
+
+
+def _single_arm_spans(definition: Definition, before: int | None) -> list[list[int | None]]:
+    """Where each such phase begins and ends, as far as that is before a time. None is open."""
+    edges = [None, *(at for at in definition.phase_starts if before is None or at < before), None]
+    return [edges[at : at + 2] for at in definition.single_arm_phases if at + 1 < len(edges)]
 
 
 def _measures(definition: Definition, metric: str) -> list[Measure]:

@@ -123,6 +123,17 @@ class Columns:
             hashes = hashes + order.astype(np.uint64) * _ID_STRIDE
         return np.where(is_id, hashes, np.uint64(NO_ID))
 
+    @cached_property
+    def named_ids(self) -> Hashes:
+        """[event, 2]: each id, and the event's name. A refund often carries its order's id."""
+        names = np.zeros(self.size, np.uint64)
+        if self.reading.event is not None:
+            names[:] = values.user_hashes([self.reading.event])[0]
+        elif (paths := self.reading.fields.event) is not None:
+            hashes, is_named = self._hashes(paths)
+            names[is_named] = hashes[is_named]
+        return np.column_stack([self.ids, names])
+
     def _inherits(self, paths: Paths) -> Flags | bool:
         if self.origins is not None:
             return self.origins.is_listed & ~self.from_item(paths)

@@ -30,7 +30,7 @@ class _Columns(NamedTuple):
     segments: NDArray[np.uint8]
     """[row, segment]: the place of the row's value among the segment's labels."""
     ids: Hashes
-    """[row, 1] if events have ids, and else [row, 0]: the id's hash, or NO_ID."""
+    """[row, `id_columns`]: the id's hash or NO_ID, and then the hash of the event's name."""
 
 
 class Rows(_Columns):
@@ -70,6 +70,12 @@ def has_ids(definition: Definition) -> bool:
     return definition.settings.per_user and definition.config.events.has_ids
 
 
+def id_columns(definition: Definition) -> int:
+    if not has_ids(definition):
+        return 0
+    return 1 if definition.has_format_2_rules else 2
+
+
 def no_rows_of(definition: Definition) -> Rows:
     """With every column as wide as in the definition's rows."""
     none = np.empty(0, np.int64)
@@ -80,7 +86,7 @@ def no_rows_of(definition: Definition) -> Rows:
         times=none,
         values=np.empty((0, len(definition.measures))),
         segments=np.empty((0, len(definition.segments)), np.uint8),
-        ids=np.empty((0, int(has_ids(definition))), np.uint64),
+        ids=np.empty((0, id_columns(definition)), np.uint64),
     )
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from monitor.arrays import Flags, Ints
+from monitor.arrays import Flags, Hashes, Ints
 from monitor.config import Definition, TopicEvents
 from monitor.config.times import microseconds
 from monitor.events.columns import Columns
@@ -10,7 +10,7 @@ from monitor.events.details import Details
 from monitor.events.filters import Filter
 from monitor.events.measuring import Measuring
 from monitor.events.outcomes import Outcome
-from monitor.events.rows import NO_VARIANT, Rows, has_ids
+from monitor.events.rows import NO_VARIANT, Rows, id_columns
 from monitor.events.sieve import Sieve
 from monitor.events.values import BLANK, LAST_SECOND, NO_TIME, Vocabulary, lowercased, user_hashes
 from monitor.events.variants import Variants
@@ -30,11 +30,9 @@ class Selector:
         self.variants = Variants(definition.variants, vocabulary)
         self.measuring = Measuring(definition, vocabulary)
         self._fields = fields
-        self._has_ids = has_ids(definition)
-        ignored = definition.config.events.ignore_users
-        self._ignored_users = user_hashes(
-            lowercased(ignored) if reading.lowercase_users else ignored
-        )[0]
+        self._id_columns = id_columns(definition)
+        self._ignored_users = ignored_users(definition, reading)
+        self._single_arm_phases = definition.single_arm_phases
         self._exposures = settings.exposures
         for name in self._exposures:
             vocabulary.add(name)
@@ -47,7 +45,7 @@ class Selector:
         self._untimed_outcome = AFTER_EVERY_EXPOSURE if is_timed else NO_TIME
 
     def paths(self) -> list[str]:
-        ids = self._fields.id if self._has_ids else None
+        ids = self._fields.id if self._id_columns else None
         return [*self.variant_paths, *self.measuring.paths(), *self._filter.where, *(ids or ())]
 
     @property
@@ -83,6 +81,8 @@ class Selector:
         )
         if self._exposures:
             variants[~assigns] = NO_VARIANT
+        if self._single_arm_phases:
+            self._assign_nobody_to_a_single_arm(sieve, variants, times, matches)
         if details is not None:
             self._count_details_once(sieve, details, matches, variants)
         rows = self._rows(sieve, variants, times, matches)
@@ -114,7 +114,7 @@ class Selector:
             times,
             *self.measuring.values(sieve, matches),
             self.measuring.segments(columns, events),
-            columns.ids[events, None] if self._has_ids else None,
+            columns.named_ids[events, : self._id_columns] if self._id_columns else None,
         )
         return rows if sieve.alive.all() else rows.take(sieve.alive)
 
@@ -170,6 +170,18 @@ class Selector:
             sieve.drop(times >= microseconds(settings.end), Outcome.OUTSIDE_WINDOW)
         return times
 
+    def _assign_nobody_to_a_single_arm(
+        self, sieve: Sieve, variants: Ints, times: Ints, matches: list[Flags]
+    ) -> None:
+        """While one arm is open, an event is at most an outcome of someone who joined earlier."""
+        single = self._single_arm_phases
+        phases = np.searchsorted(self.definition.phase_starts, times, side="right")
+        first_open = min(set(range(self.definition.phases)).difference(single))
+        is_single = np.isin(phases, single)
+        variants[is_single] = NO_VARIANT
+        is_idle = (phases < first_open) | (is_single & ~np.any(matches, axis=0))
+        sieve.drop(is_idle, Outcome.OUTSIDE_WINDOW)
+
     def _require_users(self, sieve: Sieve) -> None:
         hashes, is_user = sieve.columns.users
         paths = self._fields.user_paths
@@ -188,6 +200,12 @@ class Selector:
             match &= ~details.surplus(measure, taken, spread, self.assignment_paths)[sieve.events]
         is_idle = ~np.any(matches, axis=0) & (variants == NO_VARIANT)
         sieve.drop(is_idle & details.is_detail[sieve.events], Outcome.OTHER_EXPERIMENT)
+
+
+def ignored_users(definition: Definition, reading: TopicEvents) -> Hashes:
+    """The hashes of `ignore_users`, spelled as one topic's ids are."""
+    ignored = definition.config.events.ignore_users
+    return user_hashes(lowercased(ignored) if reading.lowercase_users else ignored)[0]
 
 
 def needs_clock(definition: Definition) -> bool:

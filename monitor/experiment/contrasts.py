@@ -5,7 +5,7 @@ Leading axes are free, so the service and blank tests take their numbers from th
 
 import numpy as np
 
-from monitor.arrays import Floats
+from monitor.arrays import Floats, Ints
 from monitor.config import Definition, Metric
 from monitor.experiment.population import Headcount
 from monitor.stats.clt import ArmStatistics, arm_statistics, clt_standard_errors
@@ -14,6 +14,9 @@ from monitor.stats.estimators import Arm, divide
 from monitor.stats.strata import stratified, stratum_weights
 
 _CANCELLED = 1e-12  # a total this small beside its replicates is what rounding left of a zero
+
+PairCells = tuple[Ints, Ints]
+"""An index into [phase, variant] that gives [shared phase, arm], with the control first."""
 
 
 def rule_of(definition: Definition) -> Rule:
@@ -31,6 +34,20 @@ def pair_places(definition: Definition) -> tuple[list[int], list[int]]:
     """Where the control and the treatments stand on the variant axis."""
     place, settings = definition.variants.index, definition.settings
     return [place(settings.control)], [place(variant) for variant in definition.treatments]
+
+
+def pair_cells(definition: Definition) -> list[PairCells]:
+    """For each treatment, its cells and the control's in the phases in which both are open."""
+    (control,), treatments = pair_places(definition)
+    return [
+        (
+            np.array(
+                [[at] for at, plan in enumerate(definition.shares) if plan[control] * plan[t]]
+            ),
+            np.array([control, t]),
+        )
+        for t in treatments
+    ]
 
 
 def arms_of(definition: Definition, sums: Floats, headcount: Headcount) -> Arm:

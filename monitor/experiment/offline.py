@@ -106,7 +106,7 @@ class FileRun(OfflineRun):
 
     def add_rows(self, experiment: str, rows: Rows) -> None:
         definition = self.definitions[experiment]
-        if definition.settings.exposures:
+        if definition.has_outcomes:
             is_outcome = (rows.variants == NO_VARIANT) & ~is_before_start(rows, definition)
             if is_outcome.any():
                 pickle.dump((experiment, tuple(rows.take(is_outcome))), self._outcomes)
@@ -117,7 +117,7 @@ class FileRun(OfflineRun):
     def finish(self) -> None:
         """Attributes the outcomes, now that every exposure is known."""
         for name, ledger in self._ledgers.items():
-            if self.definitions[name].settings.exposures:
+            if self.definitions[name].has_outcomes:
                 ledger.close_exposures()
         with self._outcomes as held:
             end = held.tell()

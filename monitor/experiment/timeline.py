@@ -18,8 +18,11 @@ from monitor.experiment.axes import Projection
 
 MAX_SLICES = 16
 REPLICATES = 8
-CLOCK_SLACK = 300_000_000
-"""How many microseconds ahead an event's clock may be."""
+FASTEST_CLOCK = 86_400_000_000
+"""How many microseconds ahead a producer's clock may be. A wrong time zone stays within it."""
+HANDFUL = 10
+"""So few events, far from the others, are taken for mistakes or for someone's trial."""
+_CLOCK_SLACK = 300_000_000  # an event that is further ahead is sliced as if it were just this far
 _FINEST_SHIFT = 18  # a quarter of a second
 _LEAST_REACH = 60_000_000
 
@@ -81,7 +84,10 @@ def sliced(times: Ints, shift: int, now: float) -> tuple[Slices, Ints | None]:
 
     An event in none has the place after the last. The places are None if they are all 0.
     """
-    first, last, limit = int(times.min()), int(times.max()), int(now * 1e6) + CLOCK_SLACK
+    first, last, limit = int(times.min()), int(times.max()), int(now * 1e6) + _CLOCK_SLACK
+    if last > limit:
+        times = np.where(times <= int(now * 1e6) + FASTEST_CLOCK, np.minimum(times, limit), times)
+        first, last = int(times.min()), int(times.max())
     if first > 0 and last <= limit:
         if not (steps := (last >> shift) - (first >> shift)):
             return Slices(shift, np.array([[first, last]])), None
@@ -113,15 +119,18 @@ def _on_the_grid(times: Ints, shift: int, first_key: int, length: int) -> tuple[
 
 
 def in_time_order(rows: Rows, timeline: Timeline, now: float) -> Iterator[tuple[Slices, Rows]]:
-    """The rows of each slice in turn, and then those that are in none."""
+    """The rows of each slice in turn. Those that are in none come first or last, by their time."""
     if not rows.size:
         return
     slices, places = sliced(rows.times, timeline.shift, now)
     if places is None:
         yield slices, rows
         return
+    is_early = (places == len(slices.spans)) & (rows.times < slices.spans.item(0))
+    places = np.where(is_early, 0, places + 1)
     for place in np.flatnonzero(np.bincount(places)):
-        yield Slices(slices.shift, slices.spans[place : place + 1]), rows.take(places == place)
+        spans = slices.spans[max(place - 1, 0) : place]
+        yield Slices(slices.shift, spans), rows.take(places == place)
 
 
 def merged_timelines(timelines: Sequence[Timeline]) -> Timeline:
@@ -137,7 +146,10 @@ def merged_timelines(timelines: Sequence[Timeline]) -> Timeline:
     if len(whole) <= MAX_SLICES:
         return whole
     # Late slices all stay: after a pause, the first new events would look like strays.
-    whole = whole.take(slice(_core(whole.spans, np.abs(whole.sizes)).start, None))
+    # So do full ones, which may be the first of an earlier day's file.
+    sizes = np.abs(whole.sizes)
+    is_late = np.arange(len(whole)) >= _core(whole.spans, sizes).start
+    whole = whole.take(np.flatnonzero(is_late | (sizes > HANDFUL)))
     return _regrouped(replace(whole, shift=_coarse_enough(whole.spans[:, 0], whole.shift)))
 
 

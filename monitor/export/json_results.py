@@ -88,6 +88,7 @@ def _decisions(experiment: ExperimentReport) -> Iterator[Row]:
             "decision": decision.action.value,
             "reasons": [reason.value for reason in decision.reasons],
             "explanation": decision.explanation,
+            "duration_seconds": decision.duration,
         }
 
 

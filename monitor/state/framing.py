@@ -17,7 +17,9 @@ import numpy as np
 from numpy.typing import NDArray
 from xxhash import xxh3_64_intdigest
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+"""The newest. A record names the oldest format that can hold it, so that replicas of two releases
+can share all that has not changed."""
 _MAGIC = b"ABMN"
 _PREFIX = struct.Struct("<4sHI")
 _CHECKSUM = struct.Struct("<Q")
@@ -45,7 +47,14 @@ class _Contents(msgspec.Struct):
     """Each one's name, its type, the type that it is stored as, and its shape."""
 
 
-def pack(key: bytes, header: msgspec.Struct, arrays: NamedArrays, *, narrow: bool = False) -> bytes:
+def pack(
+    key: bytes,
+    header: msgspec.Struct,
+    arrays: NamedArrays,
+    *,
+    narrow: bool = False,
+    version: int = 2,
+) -> bytes:
     """With `narrow`, whole numbers are stored in the smallest type that holds them."""
     listed, parts = [], list[Any]()
     for name, array in arrays.items():
@@ -55,7 +64,7 @@ def pack(key: bytes, header: msgspec.Struct, arrays: NamedArrays, *, narrow: boo
         parts += little_endian.reshape(-1), bytes(-stored.nbytes % 8)
     text = msgspec.json.encode({"header": header, "arrays": listed})
     text += b" " * (-(_PREFIX.size + len(text)) % 8)
-    body = b"".join([_PREFIX.pack(_MAGIC, FORMAT_VERSION, len(text)), text, *parts])
+    body = b"".join([_PREFIX.pack(_MAGIC, version, len(text)), text, *parts])
     return body + _CHECKSUM.pack(xxh3_64_intdigest(body, xxh3_64_intdigest(key)))
 
 

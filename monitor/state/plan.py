@@ -55,6 +55,8 @@ class Edition(Struct, frozen=True, omit_defaults=True, dict=True):
     lacks_history: bool = False
     """Earlier editions counted events that this one cannot."""
     compacted_topics: tuple[str, ...] = ()
+    format: Count = 2
+    """The format that was current when it began, whose rules of counting it follows."""
     stems_from_format_1: bool = False
     format_1_ids: dict[str, str] = {}
     """For state of format 1: each topic's fingerprint, which stands in for the id."""
@@ -67,6 +69,7 @@ class Edition(Struct, frozen=True, omit_defaults=True, dict=True):
             metrics=self.metrics,
             segments=self.segments,
             since=self.since,
+            has_format_2_rules=self.format <= 2,
         )
 
     @cached_property

@@ -4,6 +4,7 @@ Pooling strata whose splits differ would turn any drift of the baseline into an 
 """
 
 import numpy as np
+from scipy.special import ndtr
 
 from monitor.arrays import Floats
 from monitor.stats.estimators import Arm, divide
@@ -24,6 +25,23 @@ def stratified(control: Arm, treatment: Arm, axis: int) -> tuple[Arm, Arm]:
     """Two arms without their stratum axis, whose values are the weighted means of the strata's."""
     weights = stratum_weights(control.y[..., :1], treatment.y[..., :1], axis)
     return _reweighted(control, weights, axis), _reweighted(treatment, weights, axis)
+
+
+def gap_in_shares(counts: Floats, users: Floats) -> tuple[Floats, Floats]:
+    """How two arms differ in the share of their users who are counted, both [stratum, arm, ...].
+
+    Returns the gap in units of sqrt(1/n + 1/n'), and the Cochran-Mantel-Haenszel p-value.
+
+    >>> gap, p_value = gap_in_shares(np.array([[20.0, 60.0]]), np.array([[200.0, 200.0]]))
+    >>> round(float(gap), 2), f"{p_value:.1e}"
+    (2.0, '5.7e-07')
+    """
+    everyone = users.sum(axis=1)
+    weights = _or_zero(divide(users.prod(axis=1), everyone))
+    shares, pooled = _or_zero(divide(counts, users)), _or_zero(divide(counts.sum(axis=1), everyone))
+    excess = (weights * (shares[:, 1] - shares[:, 0])).sum(axis=0)
+    z = _or_zero(divide(excess, np.sqrt((weights * pooled * (1 - pooled)).sum(axis=0))))
+    return _or_zero(divide(excess, np.sqrt(weights.sum(axis=0)))), 2 * ndtr(-np.abs(z))
 
 
 def _reweighted(arm: Arm, weights: Floats, axis: int) -> Arm:

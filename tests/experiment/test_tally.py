@@ -60,6 +60,20 @@ def test_subtraction_leaves_the_other_events():
     assert report_experiment(RAMP, left).phases == report_experiment(RAMP, expected).phases
 
 
+@pytest.mark.parametrize("stays", [0, 2e15])
+def test_an_outsize_value_that_is_taken_back_leaves_no_trace(stays):
+    rows, robot = traffic(), rows_of(7000, 0, 6, 1e18)
+    rows.values[:] *= 0.37
+    other = rows_of(7001, 1, 6, stays)
+    stored = merged([tally_of(RAMP, rows.take(slice(1000)), robot, other), tally_of(RAMP, rows)])
+    stored = projected(tally_from_arrays(RAMP, tally_arrays(stored)), RAMP, RAMP)
+    left = subtracted(stored, tally_of(RAMP, robot))
+    expected = tally_of(RAMP, rows.take(slice(1000)), other, rows)
+    np.testing.assert_allclose(left.sums, expected.sums, rtol=1e-12)
+    np.testing.assert_allclose(left.timeline.sums, expected.timeline.sums, rtol=1e-12)
+    assert (left.outsize is None) == (not stays)
+
+
 def test_a_phase_declared_late_is_exact_after_a_recount_from_before_it():
     rows, plain = traffic(), definition_with()
     recent = rows.take(slice(500, None))

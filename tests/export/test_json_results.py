@@ -61,6 +61,7 @@ def test_decisions_guardrails_and_segments_have_their_own_lists():
         "decision": "ship",
         "reasons": ["goal_better", "guardrails_safe"],
         "explanation": "ctr is better; every guardrail is safe",
+        "duration_seconds": None,
     }
     assert document["guardrails"][0] == names | {"metric": "slow", "margin": 0.1, "status": "safe"}
     assert (len(document["results"]), len(document["segments"])) == (4 * 6, 3 * 4)

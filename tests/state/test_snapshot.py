@@ -123,6 +123,6 @@ def test_fuzzed_snapshots_are_refused_and_never_crash_the_reader(record):
 
 def test_a_newer_format_is_told_from_corruption():
     record = snapshots_in(FORMAT_1)[0]
-    newer = record.value()[:4] + struct.pack("<H", 3) + b"anything at all, in a new layout"
-    with pytest.raises(NewerFormatError, match="has format 3"):
+    newer = record.value()[:4] + struct.pack("<H", 4) + b"anything at all, in a new layout"
+    with pytest.raises(NewerFormatError, match="has format 4"):
         outline(decode_key(record.key()), newer)

@@ -46,33 +46,41 @@ def decide(
     progress: Progress,
 ) -> Decision:
     own = {c.metric: c for c in comparisons if c.variant == variant}
+    elapsed = progress.durations[variant]
     goals = [own[metric] for metric in settings.metrics if metric in own]
     guards = [(guard, own[guard.metric]) for guard in guardrails if guard.variant == variant]
 
     harms = [_breach(*guard) for guard in guards if guard[0].status is GuardrailStatus.BREACHED]
     harms += [_moved(goal) for goal in goals if goal.verdict < 0]
     if harms:
-        return Decision(variant, Action.ROLL_BACK, tuple(harms))
+        return Decision(variant, Action.ROLL_BACK, tuple(harms), elapsed)
 
     gains = [_moved(goal) for goal in goals if goal.verdict > 0]
-    obstacles = [] if gains else list(_why_no_gain(goals))
+    obstacles = [] if gains else list(_level(goals))
+    # A goal with no verdict may be hiding a harm, so it holds back a gain in another.
+    obstacles += _unready(goals)
+    obstacles += [
+        Ground(DecisionReason.NOT_READY, f"{metric} is not counted yet", metric)
+        for metric in settings.metrics
+        if metric not in own
+    ]
     obstacles += [_doubt(*guard) for guard in guards if guard[0].status is GuardrailStatus.UNKNOWN]
     obstacles += [
         Ground(DecisionReason.GUARDRAIL_UNKNOWN, f"guardrail {metric} is not counted yet", metric)
         for metric in settings.guardrails
         if metric not in own
     ]
-    obstacles += _too_soon(settings, progress)
+    obstacles += _too_soon(settings.min_duration, elapsed)
     if gains and not obstacles:
         safe = [Ground(DecisionReason.GUARDRAILS_SAFE, "every guardrail is safe")] * bool(guards)
-        return Decision(variant, Action.SHIP, (*gains, *safe))
+        return Decision(variant, Action.SHIP, (*gains, *safe), elapsed)
     if progress.has_ended:
         ended = Ground(DecisionReason.ENDED, "the experiment has ended")
-        return Decision(variant, Action.INCONCLUSIVE, (ended, *obstacles))
+        return Decision(variant, Action.INCONCLUSIVE, (ended, *obstacles), elapsed)
     if progress.is_past_end:
         words = "the end has passed, but events from before it may still be unread or on their way"
         obstacles.append(Ground(DecisionReason.END_UNREAD, words))
-    return Decision(variant, Action.WAIT, tuple(obstacles))
+    return Decision(variant, Action.WAIT, tuple(obstacles), elapsed)
 
 
 def _moved(goal: Comparison) -> Ground:
@@ -93,10 +101,13 @@ def _by(comparison: Comparison) -> str:
     return "" if estimate is None else f" ({lift(estimate)})"
 
 
-def _why_no_gain(goals: Sequence[Comparison]) -> Iterator[Ground]:
+def _level(goals: Sequence[Comparison]) -> Iterator[Ground]:
     if level := [goal.metric for goal in goals if goal.ready]:
         words = f"no clear gain in {' or '.join(level)}"
         yield Ground(DecisionReason.NO_GOAL_BETTER, words, level[0] if len(level) == 1 else None)
+
+
+def _unready(goals: Sequence[Comparison]) -> Iterator[Ground]:
     for reason in dict.fromkeys(goal.reasons[0] for goal in goals if not goal.ready):
         held = [goal.metric for goal in goals if goal.reasons[:1] == (reason,)]
         words = f"no verdict on {' or '.join(held)}: {reason.explanation}"
@@ -115,8 +126,7 @@ def _doubt(guardrail: Guardrail, comparison: Comparison) -> Ground:
     return Ground(DecisionReason.GUARDRAIL_UNKNOWN, words, guardrail.metric)
 
 
-def _too_soon(settings: Experiment, progress: Progress) -> Iterator[Ground]:
-    least, elapsed = settings.min_duration, progress.elapsed
+def _too_soon(least: float | None, elapsed: float | None) -> Iterator[Ground]:
     if least and elapsed is None:
         words = f"it must run for {duration(least)}, and no event has a time to tell by"
         yield Ground(DecisionReason.MIN_DURATION, words)

@@ -1,11 +1,12 @@
 """How far an experiment has got in time. Times are seconds since the epoch."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from monitor.config import Definition
 from monitor.events.values import NO_TIME
+from monitor.experiment.inference.duration import pair_durations
 from monitor.experiment.report import Coverage
 from monitor.experiment.tally import Tally
 from monitor.experiment.timeline import Timeline
@@ -27,8 +28,8 @@ class Progress:
     """`end` has passed, and all before it is counted."""
     is_final: bool
     """So the final look is taken, if the experiment has one."""
-    elapsed: float | None
-    """The event time that the results cover."""
+    durations: Mapping[str, float | None]
+    """By treatment, for how long it and the control have had traffic; None if no time tells."""
 
 
 def progress_of(
@@ -40,7 +41,6 @@ def progress_of(
     first, newest = _event_span(tally, timeline)
     first = settings.start.timestamp() if settings.start else first
     is_past_end = has_ended = False
-    reached = newest
     if settings.end:
         end = settings.end.timestamp()
         length = max(0.0, end - (first or 0.0))
@@ -48,10 +48,15 @@ def progress_of(
         is_past_end = end <= time.time()
         has_ended = is_past_end and all(_is_read(c, end + allowance) for c in coverages if c)
         newest = newest and min(newest, end)
-        reached = end if has_ended else newest
-    elapsed = None if first is None or reached is None else max(0.0, reached - first)
+    durations = pair_durations(definition, tally, timeline, has_ended=has_ended)
     return Progress(
-        timeline, first, newest, is_past_end, has_ended, has_ended and settings.final_look, elapsed
+        timeline,
+        first,
+        newest,
+        is_past_end,
+        has_ended,
+        has_ended and settings.final_look,
+        durations,
     )
 
 

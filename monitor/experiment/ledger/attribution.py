@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from monitor.arrays import Flags, Hashes
+from monitor.arrays import Flags, Hashes, Ints, run_starts
 from monitor.config import Definition
 from monitor.events.rows import NO_VARIANT, Rows, joined, no_rows_of
 from monitor.experiment.ledger.edits import are_ignored, projected_rows
@@ -37,32 +37,44 @@ class Attributor:
         room = self.waiting
         return Attribution(room.size, room.expired, room.overflowed + self.provisional.overflowed)
 
-    def count(self, rows: Rows) -> list[Groups]:
-        """Returns whose events were counted, those that were waiting included."""
+    def claim(self, rows: Rows) -> tuple[Rows, Rows]:
+        """The rows to `count`, with the waiting outcomes that they claim. Other outcomes wait.
+
+        Also returns the outcomes that stay unclaimed although their user has an exposure.
+        """
         is_outcome = rows.variants == NO_VARIANT
-        assigning = rows.take(~is_outcome) if is_outcome.any() else rows
-        counted, claimed = [], []
-        if assigning.size:
-            with self.users.editing(assigning.users) as groups:
-                moved = self.users.assign(assigning, groups)
-                self._credit(assigning, groups)
-            counted.append(groups)
-            if len(moved) and self.provisional.size:
-                self._moved.append(moved)
-            if self.waiting.size:
-                is_claimed = is_among(self.waiting.rows.users, assigning.users)
-                is_claimed[is_claimed] = self.can_claim(self.waiting.rows.take(is_claimed))
-                claimed.append(self.waiting.rows.take(is_claimed))
-                self.waiting.keep(~is_claimed)
-        if assigning.size < rows.size:
-            is_claimed = self.can_claim(outcomes := rows.take(is_outcome))
-            claimed.append(outcomes.take(is_claimed))
-            self.waiting.admit(outcomes.take(~is_claimed))
-        if claimed and (outcomes := joined(claimed)).size:
-            with self.users.editing(outcomes.users) as groups:
-                self._credit(outcomes, groups)
-            counted.append(groups)
-        return counted
+        if not (self.waiting.size or is_outcome.any()):
+            return rows, rows.take(slice(0))
+        exposed, times = rows.users[~is_outcome], rows.times[~is_outcome]
+        if self.waiting.size and len(exposed):
+            at = np.flatnonzero(is_among(self.waiting.rows.users, exposed))
+        else:
+            at = np.empty(0, np.int64)
+        waited = self.waiting.rows.take(at) if len(at) else rows.take(slice(0))
+        outcomes = joined([waited, rows.take(is_outcome)])
+        first_times = np.minimum(
+            self.users.first_times(outcomes.users), _earliest(exposed, times, outcomes.users)
+        )
+        is_claimed = outcomes.times >= first_times
+        if len(at):
+            stays = np.ones(self.waiting.size, np.bool_)
+            stays[at] = ~is_claimed[: len(at)]
+            self.waiting.keep(stays)
+        self.waiting.admit(outcomes.take(len(at) + np.flatnonzero(~is_claimed[len(at) :])))
+        claimed = joined([rows.take(~is_outcome), outcomes.take(is_claimed)])
+        return claimed, outcomes.take(~is_claimed & (first_times != NEVER))
+
+    def count(self, rows: Rows) -> Groups:
+        """Count some claimed rows, in which no outcome comes before the exposure that claims it."""
+        assigns = rows.variants != NO_VARIANT
+        with self.users.editing(rows.users) as groups:
+            if assigns.any():
+                assigning = rows if assigns.all() else rows.take(assigns)
+                moved = self.users.assign(assigning, Groups(groups.users, groups.owners[assigns]))
+                if len(moved) and self.provisional.size:
+                    self._moved.append(moved)
+            self._credit(rows, groups)
+        return groups
 
     def can_claim(self, outcomes: Rows) -> Flags:
         return outcomes.times >= self.users.first_times(outcomes.users)
@@ -124,3 +136,14 @@ class Attributor:
     def _could_change(self, rows: Rows) -> Flags:
         horizon = self.waiting.expired_before
         return self.windows.could_change(rows.times - rows.records, rows.times - horizon)
+
+
+def _earliest(seeds: Hashes, times: Ints, wanted: Hashes) -> Ints:
+    """For each of the `wanted` seeds, the least of its `times`, or NEVER."""
+    earliest = np.full(len(wanted), NEVER)
+    if len(at := np.flatnonzero(is_among(wanted, seeds))):
+        order = seeds.argsort()
+        starts = run_starts(seeds[order])
+        least = np.minimum.reduceat(times[order], starts)
+        earliest[at] = least[seeds[order[starts]].searchsorted(wanted[at])]
+    return earliest

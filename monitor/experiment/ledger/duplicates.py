@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from monitor.arrays import Ints, run_starts
+from monitor.arrays import Flags, Ints, run_starts
 from monitor.events.rows import Rows
 from monitor.experiment.ledger.table import NO_ROW, Table, combined
 
 _SPARE_PART = 0.05  # of the capacity
+_RETRY_MICROSECONDS = 3_600_000_000
 
 
 class RecentIds:
-    """The (user, id) pairs of recent events, in two generations. The older is forgotten whole."""
+    """Recent events by user, id and name, in two generations. The older is forgotten whole."""
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -24,16 +25,21 @@ class RecentIds:
             f"{self.name}/{self.generation + 1}": self._newer,
         }
 
-    def unseen(self, rows: Rows, now: float) -> Rows:
-        """The `seeded` rows that repeat no earlier one. They are remembered from here on."""
+    def unseen(self, rows: Rows, now: float, *, has_nameless: bool = False) -> Rows:
+        """The `seeded` rows that repeat no earlier one. They are remembered from here on.
+
+        `has_nameless` says that some ids were remembered by format 2, without their event's name.
+        """
         if not rows.ids.shape[1] or not len(with_id := np.flatnonzero(rows.ids[:, 0])):
             return rows
-        keys = combined(rows.users[with_id], rows.ids[with_id, 0])
+        keys = combined(rows.users[with_id], *rows.ids[with_id].T)
         order = keys.argsort()
         starts = run_starts(keys[order])
         firsts = np.minimum.reduceat(order, starts)
         for table in (self._newer, self._older):
             firsts = firsts[table.find(keys[firsts]) == NO_ROW]
+        if has_nameless:
+            firsts = firsts[~self._repeat_nameless(rows.take(with_id[firsts]))]
         times = rows.times[with_id[firsts]]
         # A time that is missing or in the future says nothing of when a retry might come.
         times = np.where(times < 0, int(now * 1e6), np.minimum(times, int(now * 1e6)))
@@ -58,6 +64,14 @@ class RecentIds:
     def inherit(self, earlier: "RecentIds", before: int) -> None:
         for table, source in zip(self.tables.values(), earlier.tables.values(), strict=True):
             table.append(source.read(np.flatnonzero(source["times"] < before)))
+
+    def _repeat_nameless(self, rows: Rows) -> Flags:
+        """With no name to tell by, a retry is told from a refund by being close in time."""
+        keys, repeats = combined(rows.users, rows.ids[:, 0]), np.zeros(rows.size, np.bool_)
+        for table in (self._newer, self._older):
+            at = np.flatnonzero((found := table.find(keys)) != NO_ROW)
+            repeats[at] |= np.abs(table["times"][found[at]] - rows.times[at]) < _RETRY_MICROSECONDS
+        return repeats
 
 
 def _generation() -> Table:

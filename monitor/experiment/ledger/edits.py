@@ -11,7 +11,8 @@ from monitor.config.definition import described
 from monitor.config.identity import measure_places
 from monitor.config.times import microseconds
 from monitor.events.rows import NO_VARIANT, Rows, no_rows_of
-from monitor.events.values import NO_TIME, user_hashes
+from monitor.events.selection import ignored_users
+from monitor.events.values import NO_TIME
 from monitor.experiment.axes import rearranged
 from monitor.experiment.ledger.table import Columns, is_among
 from monitor.experiment.ledger.users import MIXED, Users
@@ -42,7 +43,8 @@ def removed_variants(earlier: Definition, definition: Definition) -> list[str]:
 
 
 def are_ignored(seeds: Hashes, definition: Definition) -> Flags:
-    hashes, _ = user_hashes(definition.config.events.ignore_users)
+    readings = definition.config.events.readings
+    hashes = np.concatenate([ignored_users(definition, reading) for reading in readings])
     return is_among(seeds, user_seeds(hashes, definition.salt))
 
 
@@ -95,7 +97,7 @@ def copy_assignments(
     columns = _projected_users(source, earlier, definition)
     stays = is_settled(columns["first_times"], before) & ~are_ignored(columns["keys"], definition)
     stays &= columns["variants"] < len(definition.variants)
-    names = ["keys", "variants", "first_times", "segments"]
+    names = ["keys", "variants", "first_times", "segments", "early"]
     if count:
         own = target.signatures.take(columns["variants"], mode="wrap")
         is_mixed = source.are_mixed(source.table)
@@ -119,6 +121,10 @@ def _projected_users(source: Users, earlier: Definition, definition: Definition)
     columns["variants"] = _variants(earlier, definition)[columns["variants"]]
     columns["segments"] = _segments(columns["segments"], earlier, definition)
     totals = columns["totals"] = on_measures(columns["totals"], earlier, definition)
+    places = measure_places(earlier, definition)
+    was_at: dict[int | None, int] = {old: at for at, old in enumerate(earlier.valued_measures)}
+    valued = [was_at.get(places[measure]) for measure in definition.valued_measures]
+    columns["marks"] = rearranged(columns["marks"].swapaxes(0, 1), valued).swapaxes(0, 1)
     if earlier.settings.cuped and definition.settings.cuped:
         columns["history"] = on_measures(columns["history"], earlier, definition)
     else:

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import cycle, pairwise
-from typing import NamedTuple
+from itertools import cycle, pairwise, product
+from math import prod
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from monitor.arrays import Flags, Floats, Ints
 from monitor.config import Definition
@@ -16,11 +18,12 @@ from monitor.experiment.ledger.table import Records, Table, is_among
 from monitor.experiment.ledger.users import UNASSIGNED, Groups, Users
 from monitor.experiment.ledger.windows import OpenWindows
 from monitor.experiment.report import Attribution
-from monitor.experiment.tally import Tally, with_change
+from monitor.experiment.tally import EARLY_LEADS, OUTSIZE, Tally, with_change, with_missing
 from monitor.experiment.timeline import Slices, Timeline
 from monitor.stats.accumulator import fold
 
 _BLOCK = 1 << 17  # rows at a time, to keep temporaries small
+_DWARFED = 1e-6  # a sum of squares this small beside a square that it held has lost its digits
 
 
 class _Standing(NamedTuple):
@@ -39,6 +42,7 @@ class UserFold:
     def __init__(self, definition: Definition, users: Users) -> None:
         self._definition, self._users = definition, users
         self._caps = [measure.cap or np.inf for measure in definition.measures]
+        self._valued = definition.valued_measures
         self._open = OpenWindows(definition)
 
     def current(self, tally: Tally, unclaimed: Attribution, now: int) -> Tally:
@@ -64,6 +68,9 @@ class UserFold:
         before, after = self._standing(held), self._standing(users)
         self._open.add(held["first_times"], before.placement.variants, -1)
         self._open.add(users["first_times"], after.placement.variants, 1)
+        outsize = _outsize(before)
+        tally = self._with_counts(tally, held, before.placement, -1)
+        tally = self._with_counts(tally, users, after.placement, 1)
         has_moved = _differ(before.placement, after.placement) & (before.placement.variants >= 0)
         if len(moved := np.flatnonzero(has_moved)):
             left = before.values[:, moved]
@@ -78,7 +85,11 @@ class UserFold:
         if self._definition.histograms:
             breakdowns = self._bucket_changes(tally.breakdowns, before.placement, has_moved)
             tally = replace(tally, breakdowns=breakdowns)
-        return with_change(tally, change, self._events(counted), time_slice or _latest(tally))
+        tally = with_change(tally, change, self._events(counted), time_slice or _latest(tally))
+        assert tally.moments is not None
+        if any(tally.moments[at] < _DWARFED * square for at, square in outsize):
+            return self.afresh(tally)
+        return tally
 
     def afresh(self, tally: Tally) -> Tally:
         """Fold the whole table, in place of what the tally held."""
@@ -89,9 +100,13 @@ class UserFold:
             np.zeros_like(tally.sums),
         )
         tally = replace(tally, moments=np.zeros_like(tally.moments), breakdowns=Breakdowns())
+        tally = with_missing(tally, -tally.missing_by_arm)
+        if tally.early_outcomes is not None:
+            tally = replace(tally, early_outcomes=np.zeros_like(tally.early_outcomes))
         self._open, mixed, with_history = OpenWindows(self._definition), 0, 0
-        for rows in _blocks(table):
-            users = self._standing(table.records(rows))
+        for records in map(table.records, _blocks(table)):
+            users = self._standing(records)
+            tally = self._with_counts(tally, records, users.placement, 1)
             tally = self._folded(tally, sums, users.placement, users.values * 0, users.values)
             mixed, with_history = mixed + users.mixed, with_history + users.with_history
         breakdowns = tally.breakdowns
@@ -99,7 +114,7 @@ class UserFold:
             breakdowns = self._with_entries(breakdowns, self._placement_of(entries), entries, 1)
         tally = replace(tally, mixed_users=mixed, users_with_history=with_history)
         tally = with_change(tally, sums - tally.sums, self._events([]), _latest(tally))
-        timeline = _until_the_end(tally.timeline, self._definition)
+        timeline = _without_outsize(_until_the_end(tally.timeline, self._definition), sums)
         return replace(tally, sums=sums, breakdowns=breakdowns, timeline=timeline)
 
     def users(self) -> int:
@@ -162,6 +177,27 @@ class UserFold:
             breakdowns = breakdowns.with_totals(self._definition, placement.take(order), change.T)
         return replace(tally, moments=moments, breakdowns=breakdowns)
 
+    def _with_counts(self, tally: Tally, users: Records, placement: Placement, sign: int) -> Tally:
+        """Adds these users' missing values and early outcomes to their arms', or takes them out."""
+        shape = self._definition.phases, len(self._definition.variants)
+        cells = np.where(
+            placement.variants < 0, -1, placement.phases * shape[1] + placement.variants
+        )
+
+        def by_arm(counts: NDArray[Any]) -> Ints:
+            sums = np.bincount(cells + 1, counts, 1 + prod(shape))[1:]
+            return sign * sums.astype(np.int64).reshape(shape)
+
+        if users["marks"].any():
+            change = np.zeros_like(tally.missing_by_arm)
+            for (place, measure), kind in product(enumerate(self._valued), range(2)):
+                change[:, :, measure, kind] = by_arm(users["marks"][:, place, kind])
+            tally = with_missing(tally, change)
+        if tally.early_outcomes is not None and users["early"].any():
+            within = [by_arm(users["early"] >= count) for count in range(len(EARLY_LEADS), 0, -1)]
+            tally = replace(tally, early_outcomes=tally.early_outcomes + np.dstack(within))
+        return tally
+
     def _bucket_changes(self, breakdowns: Breakdowns, was: Placement, moved: Flags) -> Breakdowns:
         """Each changed entry goes out where its user was, and comes in where they are."""
         table = self._users.buckets.table
@@ -201,6 +237,25 @@ def _until_the_end(timeline: Timeline, definition: Definition) -> Timeline:
     kept.sums[-1] += timeline.sums[count:].sum(axis=0)
     kept.spans[-1, 1] = min(kept.spans[-1, 1], microseconds(end) - 1)
     return kept
+
+
+def _outsize(users: _Standing) -> list[tuple[tuple[int, ...], float]]:
+    """For each outsize total, where its square stands among the moments, and that square."""
+    values, placement = users.values, users.placement
+    if values.min(initial=0) > -OUTSIZE and values.max(initial=0) < OUTSIZE:
+        return []
+    return [
+        ((placement.phases[user], placement.variants[user], row, row), values[row, user] ** 2)
+        for row, user in np.argwhere(np.abs(values) >= OUTSIZE)
+    ]
+
+
+def _without_outsize(timeline: Timeline, sums: Floats) -> Timeline:
+    """Empties the sums of the slices in which an outsize value came and went."""
+    if not len(timeline):
+        return timeline
+    is_gone = (np.abs(timeline.sums[..., :1]) >= OUTSIZE) & (np.abs(sums[..., :1]) < OUTSIZE)
+    return replace(timeline, sums=np.where(is_gone, 0.0, timeline.sums))
 
 
 def _differ(one: Placement, other: Placement) -> Flags:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from monitor.config import Definition
-from monitor.events.rows import Rows
+from monitor.events.rows import Rows, id_columns
 from monitor.experiment.ledger import edits
 from monitor.experiment.ledger.attribution import Attributor
 from monitor.experiment.ledger.duplicates import RecentIds
@@ -22,7 +22,6 @@ from monitor.experiment.tally import (
     newest_credible_time,
     projected,
     seeded,
-    with_marks,
 )
 from monitor.experiment.timeline import in_time_order
 
@@ -48,6 +47,7 @@ class Ledger:
         """The next checkpoint must write every row, and rely on no earlier one."""
         self._max_ids = NEVER if is_finite else -(-settings.max_ids // parts)
         self._ids = RecentIds("ids")
+        self._has_nameless_ids = False
         capacity = -(-settings.max_waiting // parts)
         self._attributor = Attributor(definition, capacity, is_finite=is_finite)
         self._users = self._attributor.users
@@ -74,7 +74,7 @@ class Ledger:
 
     def add(self, rows: Rows, now: float) -> None:
         """Count rows. `now` is the wall clock, in seconds."""
-        fresh = self._ids.unseen(seeded(rows, self.definition.salt), now)
+        fresh = self._unseen(self._ids, rows, now)
         self._note_negatives(fresh)
         tally = replace(
             self._tally,
@@ -85,19 +85,22 @@ class Ledger:
             self._users.credit_history(fresh.take(is_history), 1)
             fresh = fresh.take(~is_history)
         self._tally = replace(
-            with_marks(tally, fresh.marks),
+            tally,
             events=tally.events + fresh.size,
             newest_time=max(tally.newest_time, newest_credible_time(fresh.times, now)),
         )
         if self._recount:
-            self._attributor.count(fresh)
+            self._count_without_folding(fresh)
             self._recount.follow(fresh)
             return
         if self.table.has_journal_entries:
             self._tally = self._fold.changes(self._tally)
-        for time_slice, part in in_time_order(fresh, tally.timeline, now):
+        # Only participants' events reach the timeline, which tells how long the test has run.
+        claimed, early = self._attributor.claim(fresh)
+        for time_slice, part in in_time_order(claimed, tally.timeline, now):
             counted = self._attributor.count(part)
-            self._tally = self._fold.changes(self._tally, time_slice, counted)
+            self._tally = self._fold.changes(self._tally, time_slice, [counted])
+        self._users.note_early(early)
 
     def advance(self, watermark: int) -> None:
         """Every partition has reached this event time: give up what has waited long enough."""
@@ -135,6 +138,7 @@ class Ledger:
         ledger, was, tally = cls(definition, parts=parts), earlier.definition, earlier.tally
         since = NEVER if recount_from is None else recount_from
         ledger._ids.inherit(earlier._ids, since)
+        ledger._has_nameless_ids = earlier._has_nameless_ids or id_columns(was) == 1
         ledger._has_negatives = edits.on_measures(earlier._has_negatives, was, definition)
         if recount_from is None:
             ledger._watermark = earlier._watermark
@@ -164,17 +168,15 @@ class Ledger:
     def retract(self, rows: Rows, now: float) -> None:
         """Take back rows that the earlier ledger had received, given `as_retractions`."""
         assert self._recount is not None
-        fresh = self._recount.ids.unseen(seeded(rows, self.definition.salt), now)
+        fresh = self._unseen(self._recount.ids, rows, now)
         self._note_negatives(fresh)
         self._recount.earlier.credit_history(fresh.take(fresh.variants == edits.HISTORY), -1)
         events, tally = fresh.take(fresh.variants != edits.HISTORY), self._tally
         self._recount.retract(events)
-        marked = with_marks(tally, events.marks).missing - tally.missing
         self._tally = replace(
             tally,
             events=max(0, tally.events - events.size),
             duplicates=max(0, tally.duplicates - (rows.size - fresh.size)),
-            missing=np.maximum(tally.missing - marked, 0),
         )
 
     def finish_recount(self) -> None:
@@ -184,7 +186,7 @@ class Ledger:
         self._attributor.settle()
         recount.merge_into(self._users, self._has_negatives)
         self._attributor.drop_settled()
-        self._attributor.count(waited := recount.still_waiting())
+        self._count_without_folding(waited := recount.still_waiting())
         self._attributor.waiting.discount(recount.unclaimed + waited.size)
         self._refold()
 
@@ -224,6 +226,7 @@ class Ledger:
         """Fill an empty ledger. Raises `LookupError` or `ValueError` for what does not fit."""
         self._tally, (self._watermark, self._ids.generation) = tally, notes["clock"]
         self._has_negatives[notes["negatives"]] = True
+        self._has_nameless_ids = "nameless_ids" in notes
         if "recount" in notes:
             self._recount = Recount.from_notes(self.definition, notes["recount"])
         own = self.contents()
@@ -240,6 +243,16 @@ class Ledger:
         counted = (self._tally.sums[..., -1, 0].sum(), self._tally.attribution.waiting)
         return self.is_recounting or counted == (self._fold.users(), self._attributor.waiting.size)
 
+    def _unseen(self, ids: RecentIds, rows: Rows, now: float) -> Rows:
+        rows = seeded(rows, self.definition.salt)
+        return ids.unseen(rows, now, has_nameless=self._has_nameless_ids)
+
+    def _count_without_folding(self, rows: Rows) -> None:
+        claimed, early = self._attributor.claim(rows)
+        if claimed.size:
+            self._attributor.count(claimed)
+        self._users.note_early(early)
+
     def _refold(self) -> None:
         self._users.keep_journals(True)
         self._tally = self._fold.afresh(self._tally)
@@ -253,4 +266,6 @@ class Ledger:
         notes = {name: room.notes for name, room in self._attributor.rooms.items()}
         notes["clock"] = [self._watermark, self._ids.generation]
         notes["negatives"] = np.flatnonzero(self._has_negatives).tolist()
+        if self._has_nameless_ids:
+            notes["nameless_ids"] = []
         return notes | ({"recount": self._recount.notes} if self._recount else {})

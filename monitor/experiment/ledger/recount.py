@@ -36,7 +36,7 @@ class Recount:
         self._removed, self._totals_tell = list(removed), totals_tell
         # The new reading, by the earlier first exposures, in case one of those has left the log.
         self._fallback = Users(definition)
-        self._needs_fallback = bool(definition.settings.exposures or self._windows.columns)
+        self._needs_fallback = definition.has_outcomes or bool(self._windows.columns)
         self._firsts_seen = Table({})
         self._waited = Table.like(no_rows_of(definition)._asdict() | {"copies": np.empty(0, int)})
 
@@ -131,11 +131,12 @@ class Recount:
         at = np.full(earlier.size, NO_ROW)
         has_history = is_wanted & history.any(axis=1)
         at[has_totals | has_history] = table.find_or_add(seeds[has_totals | has_history])
-        for name in ("variants", "first_times", "segments"):
+        for name in ("variants", "first_times", "segments", "early"):
             table[name][at[leads]] = earlier[name][leads]
         if self._needs_fallback:
             self._fall_back(users, seeds[leads])
         table["totals"][at[has_totals]] += totals[has_totals]
+        table["marks"][at[has_totals]] += np.maximum(earlier["marks"][has_totals], 0)
         users.buckets.add(self.earlier.buckets.of(seeds[has_totals]))
         table["history"][at[has_history]] += history[has_history]
         self._merge_assignments(users, np.flatnonzero(remains), at[remains])
@@ -162,11 +163,13 @@ class Recount:
             table["variants"][at[signatures == counts * users.signatures[variant]]] = variant
 
     def _fall_back(self, users: Users, seeds: Hashes) -> None:
-        users.table["totals"][users.table.find(seeds)] = 0
+        at, found = users.table.find(seeds), self._fallback.table.find(seeds)
+        for name in ("totals", "marks"):
+            users.table[name][at] = 0
+            users.table[name][at[found != NO_ROW]] = self._fallback.table[name][
+                found[found != NO_ROW]
+            ]
         users.buckets.clear(seeds)
-        found = self._fallback.table.find(seeds)
-        seeds, found = seeds[found != NO_ROW], found[found != NO_ROW]
-        users.table["totals"][users.table.find(seeds)] = self._fallback.table["totals"][found]
         users.buckets.add(self._fallback.buckets.of(seeds))
 
     def _retract_unclaimed(self, outcomes: Rows) -> None:

@@ -10,11 +10,11 @@ from xxhash import xxh32_intdigest
 
 from monitor.arrays import Flags, Floats, Hashes, Ints
 from monitor.config import Definition
-from monitor.events.rows import Rows
+from monitor.events.rows import UNMEASURED, VALUE_MISSING, Rows
 from monitor.events.values import NO_TIME
 from monitor.experiment.ledger.buckets import UserBuckets
 from monitor.experiment.ledger.table import NO_ROW, Columns, Records, Table
-from monitor.experiment.tally import NEVER
+from monitor.experiment.tally import EARLY_LEADS, NEVER
 
 UNASSIGNED = -1
 MIXED = -2
@@ -50,6 +50,8 @@ class Users:
         signatures. Events can be taken back out of both. They agree unless the user is mixed.
     is_released: the row began in format 1, so those two leave out its early events.
     totals, history: [measure] before any cap, from the exposure on and from before the start.
+    marks: [valued measure, 2], the events in `totals` and those of them that lacked their value.
+    early: how many of `EARLY_LEADS` reach from the first exposure back to an outcome before it.
     """
 
     def __init__(self, definition: Definition, removed: Sequence[int] = ()) -> None:
@@ -65,8 +67,10 @@ class Users:
                 "is_released": np.zeros((), np.bool_),
                 "totals": np.zeros(measures),
                 "history": np.zeros(measures if definition.settings.cuped else 0),
+                **{name: own[0, ...] for name, own in added_in_format_3(definition, 1).items()},
             }
         )
+        self._valued = definition.valued_measures
         self.buckets = UserBuckets(definition.histograms)
         # The last two are found under MIXED and UNASSIGNED.
         self.signatures = np.array(
@@ -126,6 +130,7 @@ class Users:
         users["variants"] = variants.astype(np.int8)
         for standing, values in zip(users["segments"].T, rows.segments.T, strict=True):
             standing[:] = ties.lower(np.where(stands, standing, 255), values[firsts])
+        users["early"][~stands] = 0
         moved: Hashes = users["keys"][~stands & (known != NEVER)]
         return moved
 
@@ -140,7 +145,21 @@ class Users:
         values = rows.values.T if weights is None else rows.values.T * weights
         for totals, column in zip(groups.users["totals"].T, values, strict=True):
             totals += groups.sums(column)
+        for place, measure in enumerate(self._valued):
+            marks, own = rows.marks[:, measure], 1.0 if weights is None else weights[measure]
+            for kind, applies in enumerate((marks != UNMEASURED, marks == VALUE_MISSING)):
+                if applies.any():
+                    counts = groups.sums(np.where(applies, own, 0.0)).astype(np.int32)
+                    groups.users["marks"][:, place, kind] += counts
         self.buckets.credit(rows, weights)
+
+    def note_early(self, outcomes: Rows) -> None:
+        """Take note of outcomes that are dated before their users' first exposures."""
+        leads = self.first_times(outcomes.users) - outcomes.times
+        reached = (len(EARLY_LEADS) - np.searchsorted(EARLY_LEADS, leads)).astype(np.uint8)
+        if reached.any():
+            with self.editing(outcomes.users[reached > 0]) as groups:
+                np.maximum.at(groups.users["early"], groups.owners, reached[reached > 0])
 
     def credit_alone(self, rows: Rows, weights: Floats) -> None:
         if rows.size:
@@ -175,6 +194,14 @@ def released_users(
         "is_released": np.ones(size, np.bool_),
         "totals": totals,
         "history": np.empty((size, 0)),
+    } | added_in_format_3(definition, size)
+
+
+def added_in_format_3(definition: Definition, size: int) -> Columns:
+    """The columns that earlier formats lack, blank, for so many users."""
+    return {
+        "marks": np.zeros((size, len(definition.valued_measures), 2), np.int32),
+        "early": np.zeros(size, np.uint8),
     }
 
 

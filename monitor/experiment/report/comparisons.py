@@ -12,6 +12,7 @@ class Reason(StrEnum):
     PARTITION_BEHIND = "partition_behind"
     SAMPLE_RATIO_MISMATCH = "sample_ratio_mismatch"
     MIXED_USERS = "mixed_users"
+    OUTCOMES_BEFORE_EXPOSURE = "outcomes_before_exposure"
     VALUES_MISSING = "values_missing"
     EMPTY_ARM = "empty_arm"
     ZERO_DENOMINATOR = "zero_denominator"
@@ -34,8 +35,12 @@ _EXPLANATIONS = {
         "users seen in two variants are left out, which takes more from the smaller arm; "
         "set mixed_users: first"
     ),
+    Reason.OUTCOMES_BEFORE_EXPOSURE: (
+        "one arm has more outcomes dated just before their user's exposure, and they do not count; "
+        "mend the clock or the delay of its exposures, and move start past the mending"
+    ),
     Reason.VALUES_MISSING: (
-        "over 1% of a measure's events have an absent or bad value; "
+        "in an arm, over 1% of a measure's events have an absent or bad value; "
         "if absent means 0, give the measure default: 0"
     ),
     Reason.EMPTY_ARM: "an arm has no users yet",

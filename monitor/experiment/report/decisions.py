@@ -46,6 +46,8 @@ class Decision:
     action: Action
     grounds: tuple[Ground, ...]
     """What decided, or what is still in the way. Never empty."""
+    duration: float | None = None
+    """The seconds for which it and the control were open and had traffic; None without times."""
 
     @property
     def reasons(self) -> tuple[DecisionReason, ...]:

@@ -5,14 +5,23 @@ from monitor.experiment.tally.folding import (
     newest_credible_time,
     seeded,
     with_change,
-    with_marks,
+    with_missing,
     with_rows,
 )
-from monitor.experiment.tally.model import NEVER, Tally, empty_tally, released_tally
+from monitor.experiment.tally.model import (
+    EARLY_LEADS,
+    NEVER,
+    OUTSIZE,
+    Tally,
+    empty_tally,
+    released_tally,
+)
 from monitor.experiment.tally.storing import tally_arrays, tally_from_arrays
 
 __all__ = [
+    "EARLY_LEADS",
     "NEVER",
+    "OUTSIZE",
     "Tally",
     "empty_tally",
     "merged",
@@ -24,6 +33,6 @@ __all__ = [
     "tally_arrays",
     "tally_from_arrays",
     "with_change",
-    "with_marks",
+    "with_missing",
     "with_rows",
 ]

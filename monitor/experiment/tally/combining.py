@@ -5,8 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from monitor.arrays import Flags
 from monitor.config import Definition
 from monitor.experiment.axes import projection, rearranged
+from monitor.experiment.breakdowns.cells import Axis, Cells, added
 from monitor.experiment.breakdowns.folding import samples_in_use
 from monitor.experiment.breakdowns.state import merged_breakdowns
 from monitor.experiment.report import Attribution
@@ -14,7 +16,15 @@ from monitor.experiment.samples import (
     merged_samples,
     projected_samples,
 )
-from monitor.experiment.tally.model import COUNTS, Tally, empty_tally, summed_arrays, unclaimed
+from monitor.experiment.tally.model import (
+    COUNTS,
+    Outsize,
+    Tally,
+    empty_tally,
+    outsize_of,
+    summed_arrays,
+    unclaimed,
+)
 from monitor.experiment.timeline import (
     merged_timelines,
 )
@@ -30,6 +40,10 @@ def merged(tallies: Sequence[Tally]) -> Tally:
         for tally in others:
             total += getattr(tally, name)
     totals |= {name: sum(getattr(tally, name) for tally in tallies) for name in COUNTS}
+    outsize = None
+    if any(tally.outsize for tally in tallies):
+        counts, rests = zip(*map(outsize_of, tallies), strict=True)
+        outsize = Outsize(np.sum(counts, axis=0), merged(rests))
     return replace(
         first,
         **totals,
@@ -39,6 +53,7 @@ def merged(tallies: Sequence[Tally]) -> Tally:
         attribution=Attribution(*map(sum, zip(*map(unclaimed, tallies), strict=True))),
         newest_time=max(tally.newest_time for tally in tallies),
         oldest_time=min(tally.oldest_time for tally in tallies),
+        outsize=outsize,
     )
 
 
@@ -52,14 +67,49 @@ def subtracted(tally: Tally, part: Tally) -> Tally:
     timeline = tally.timeline
     if len(timeline):
         timeline = merged_timelines([timeline, part.timeline.negated()])
-    return replace(
+    left = replace(
         tally,
         sums=tally.sums - part.sums,
         missing=np.maximum(tally.missing - part.missing, 0),
+        missing_by_arm=np.maximum(tally.missing_by_arm - part.missing_by_arm, 0),
         samples=samples,
         timeline=timeline.take(np.flatnonzero(timeline.sizes > 0)),
         breakdowns=tally.breakdowns.without(part.breakdowns),
         events=max(0, tally.events - part.events),
+        outsize=None,
+    )
+    if tally.outsize is None:
+        return left
+    (counts, rest), (taken, taken_rest) = tally.outsize, outsize_of(part)
+    if (taken > counts).any():  # format 2 had added one, and kept no sums without it
+        return left
+    return _with_outsize(left, Outsize(counts - taken, subtracted(rest, taken_rest)))
+
+
+def _with_outsize(tally: Tally, outsize: Outsize) -> Tally:
+    """Where no outsize value is left, the sums are those that never held one."""
+    counts, rest = outsize
+    if not counts.any():
+        # The histograms of the rest have those values' events at zero.
+        breakdowns = replace(tally.breakdowns, totals=rest.breakdowns.totals)
+        return replace(tally, sums=rest.sums, timeline=rest.timeline, breakdowns=breakdowns)
+
+    def holds_one(cells: Cells) -> Flags:
+        places = (axis.places(cells.keys) for axis in (Axis.PHASE, Axis.VARIANT, Axis.MEASURE))
+        found: Flags = counts[tuple(places)] > 0
+        return found
+
+    own, others, timeline = tally.breakdowns.totals, rest.breakdowns.totals, tally.timeline
+    totals = added([own.where(holds_one(own)), others.where(~holds_one(others))])
+    if len(timeline) and np.array_equal(timeline.spans, rest.timeline.spans):
+        sums = np.where(counts[..., None], timeline.sums, rest.timeline.sums)
+        timeline = replace(timeline, sums=sums)
+    return replace(
+        tally,
+        sums=np.where(counts[..., None], tally.sums, rest.sums),
+        timeline=timeline,
+        breakdowns=replace(tally.breakdowns, totals=totals),
+        outsize=outsize,
     )
 
 
@@ -72,10 +122,20 @@ def projected(tally: Tally, earlier: Definition, definition: Definition) -> Tall
         moments = onto.of_cells(tally.moments, onto.columns, onto.columns)
     if open_windows is not None and tally.open_windows is not None:
         open_windows = rearranged(tally.open_windows, onto.variants, onto.measures)
+    early_outcomes, outsize = empty.early_outcomes, tally.outsize
+    if early_outcomes is not None and tally.early_outcomes is not None:
+        early_outcomes = onto.of_cells(tally.early_outcomes)
+    if outsize is not None:
+        counts = onto.of_cells(outsize.counts, onto.columns)
+        outsize = Outsize(counts, projected(outsize.rest, earlier, definition))
+    by_arm = onto.of_cells(tally.missing_by_arm, onto.measures)
     return replace(
         tally,
         sums=onto.of_cells(tally.sums, onto.columns),
-        missing=rearranged(tally.missing, onto.measures),
+        missing=rearranged(tally.missing_in_no_arm, onto.measures) + by_arm.sum(axis=(0, 1)),
+        missing_by_arm=by_arm,
+        early_outcomes=early_outcomes,
+        outsize=outsize,
         samples=projected_samples(samples_in_use(definition, tally.samples), onto),
         timeline=tally.timeline.projected(onto),
         breakdowns=tally.breakdowns.projected(

@@ -9,12 +9,22 @@ from numpy.typing import NDArray
 from monitor.config import Definition
 from monitor.experiment.breakdowns.state import Breakdowns
 from monitor.experiment.report import Attribution
-from monitor.experiment.tally.model import COUNTS, Tally, empty_tally, summed_arrays, unclaimed
+from monitor.experiment.tally.model import (
+    ARRAYS_SINCE_FORMAT_3,
+    COUNTS,
+    Outsize,
+    Tally,
+    empty_tally,
+    summed_arrays,
+    unclaimed,
+)
 from monitor.experiment.timeline import (
     REPLICATES,
     Timeline,
 )
 from monitor.stats.user_sample import UserSample
+
+_REST = "outsize/rest/"
 
 
 def tally_arrays(tally: Tally) -> dict[str, NDArray[Any]]:
@@ -31,12 +41,16 @@ def tally_arrays(tally: Tally) -> dict[str, NDArray[Any]]:
     for label, sample in tally.samples.items():
         arrays[f"seeds/{label}"] = np.append(sample.seeds, np.uint64(sample.ceiling))
         arrays[f"counts/{label}"] = sample.counts
+    if tally.outsize:
+        arrays["outsize/counts"] = tally.outsize.counts
+        arrays |= {_REST + name: array for name, array in tally_arrays(tally.outsize.rest).items()}
     return arrays
 
 
 def tally_from_arrays(definition: Definition, arrays: Mapping[str, NDArray[Any]]) -> Tally:
     """Raises `LookupError`, `TypeError` or `ValueError` for arrays that do not fit."""
     empty = empty_tally(definition)
+    arrays = {name: getattr(empty, name) for name in ARRAYS_SINCE_FORMAT_3} | dict(arrays)
     newest_time, oldest_time, *counts = arrays["counters"].tolist()
     parts: dict[str, Any] = dict(zip(COUNTS, counts, strict=True))
     parts |= {name: arrays[name].reshape(like.shape) for name, like in summed_arrays(empty).items()}
@@ -54,6 +68,11 @@ def tally_from_arrays(definition: Definition, arrays: Mapping[str, NDArray[Any]]
             spans[:-1].reshape(-1, 2),
             events.reshape(shape[:3]),
             sums.reshape(shape),
+        )
+    if (outsize := arrays.get("outsize/counts")) is not None:
+        rest = {n.removeprefix(_REST): array for n, array in arrays.items() if n.startswith(_REST)}
+        parts["outsize"] = Outsize(
+            outsize.reshape(empty.sums.shape[:3]), tally_from_arrays(definition, rest)
         )
     return Tally(
         samples=samples,

@@ -135,7 +135,7 @@ class Forwarder:
         """Keeps partitions near each other in event time, so that few outcomes have to wait."""
         settings, feeds = live.definition.settings, self._feeds[live.id]
         has_window = any(measure.has_window for measure in live.definition.measures)
-        if not (settings.exposure or has_window):
+        if not (live.definition.has_outcomes or has_window):
             yield from (feed.release(feed.held.size) for feed in feeds.values())
             return
         clocks = self._active_clocks(live)

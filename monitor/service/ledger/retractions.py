@@ -6,7 +6,7 @@ A retraction is told by its variant, which is mirrored into the negative numbers
 import numpy as np
 
 from monitor.config import Definition
-from monitor.events.rows import NO_ID, NO_VARIANT, Rows, has_ids, joined
+from monitor.events.rows import NO_VARIANT, Rows, id_columns, joined
 from monitor.experiment.ledger import as_retractions
 
 _MIRROR = 2 * NO_VARIANT - 1
@@ -17,10 +17,10 @@ def interleaved(
 ) -> Rows:
     retractions = (as_retractions(piece, earlier, definition) for piece in retracted)
     parts = [*rows, *(piece._replace(variants=_MIRROR - piece.variants) for piece in retractions)]
-    if has_ids(earlier) != has_ids(definition):
+    if len(widths := {id_columns(earlier), id_columns(definition)}) > 1:
         parts = [
-            p if p.ids.shape[1] else p._replace(ids=np.full((p.size, 1), NO_ID, np.uint64))
-            for p in parts
+            part._replace(ids=np.pad(part.ids, ((0, 0), (0, max(widths) - part.ids.shape[1]))))
+            for part in parts
         ]
     both = joined(parts)
     return both.take(both.records.argsort(kind="stable")) if retracted else both
@@ -31,8 +31,8 @@ def separated(both: Rows, earlier: Definition, definition: Definition) -> tuple[
     is_added = both.variants >= NO_VARIANT
     rows, retractions = both.take(is_added), both.take(~is_added)
     return (
-        rows._replace(ids=rows.ids[:, : has_ids(definition)]),
+        rows._replace(ids=rows.ids[:, : id_columns(definition)]),
         retractions._replace(
-            variants=_MIRROR - retractions.variants, ids=retractions.ids[:, : has_ids(earlier)]
+            variants=_MIRROR - retractions.variants, ids=retractions.ids[:, : id_columns(earlier)]
         ),
     )

@@ -87,7 +87,8 @@ def next_entry(key: StateKey, ledger: Ledger, sweep: Sweep) -> Entry:
 
     keys = [chunk_key(key, sweep.next_chunk + number) for number in range(len(contents))]
     chunks = [
-        (k, pack(k, *content, narrow=True)) for k, content in zip(keys, contents, strict=True)
+        (k, pack(k, *content, narrow=True, version=3))
+        for k, content in zip(keys, contents, strict=True)
     ]
     sweep = replace(sweep, cursor=cursor, next_chunk=sweep.next_chunk + len(chunks))
     return Entry(chunks, [chunk_key(key, number) for number in dead], sweep)

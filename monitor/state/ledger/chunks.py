@@ -1,4 +1,4 @@
-"""Putting a ledger together again from its changelog's chunks, of either format."""
+"""Putting a ledger together again from its changelog's chunks, of any format."""
 
 from typing import Literal
 
@@ -9,7 +9,7 @@ from monitor.config import Definition
 from monitor.events.rows import Rows, joined
 from monitor.experiment.ledger import Ledger
 from monitor.experiment.ledger.table import Columns, Table
-from monitor.experiment.ledger.users import released_users
+from monitor.experiment.ledger.users import added_in_format_3, released_users
 from monitor.state import format_1
 from monitor.state.framing import Count, UnreadableError, format_of, unpack
 from monitor.state.ledger.changelog import ChunkHeader
@@ -37,6 +37,8 @@ class ChunkReader:
             header, arrays = _released_chunk(key, value, self._ledger.definition)
         else:
             header, arrays = unpack(key, value, ChunkHeader)
+        if format_of(value) < 3 and "signatures" in arrays:
+            arrays |= added_in_format_3(self._ledger.definition, len(arrays["keys"]))
         if header.empties_rooms:
             self._arrivals.clear()
         if header.room is not None:

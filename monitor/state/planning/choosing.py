@@ -15,6 +15,7 @@ from monitor.config.identity import (
     own_config,
     selection,
 )
+from monitor.state.framing import FORMAT_VERSION
 from monitor.state.plan import Edition, Extent, new_id, share_of
 from monitor.state.planning.reach import can_be_rebuilt, common_start, horizon
 from monitor.state.planning.stored import Logs, Stored
@@ -172,6 +173,7 @@ class _Chooser:
             segments=share.segments,
             serves=tuple(keys),
             since=since,
+            format=FORMAT_VERSION,
             whole_since=self._whole_since,
             compacted_topics=tuple({s.topic: 0 for s, log in logs if log.is_compacted and log.end}),
         )

@@ -8,8 +8,9 @@ from scipy import stats
 from monitor.config import define
 from monitor.events.rows import VALUE_MISSING
 from monitor.experiment.inference import report_experiment
+from monitor.experiment.offline import OfflineRun
 from monitor.experiment.report import Coverage, Reason
-from tests.experiment.tallies import DAY, START, day, report_of, rows_of, tally_of, visitors
+from tests.experiment.tallies import DAY, START, day, phase, report_of, rows_of, tally_of, visitors
 from tests.stats.runs import config_with
 
 END = START + 8 * DAY
@@ -75,7 +76,8 @@ def test_the_grounds_are_in_plain_words():
 
 def test_min_duration_holds_back_shipping_and_not_rolling_back(report):
     assert outcome(report(week(11), min_duration="9d")) == ("wait", "min_duration")
-    assert outcome(report(week(11), min_duration="9d", start=day(-2)))[0] == "ship"
+    assert outcome(report(week(11), min_duration="9d", start=day(-2)))[0] == "wait"
+    assert outcome(report(week(11), min_duration="8d", start=day(0), end=day(8)))[0] == "ship"
     assert outcome(report(week(11), min_duration="7d"))[0] == "ship"
     assert outcome(report(week(9), min_duration="9d"))[0] == "roll_back"
 
@@ -84,6 +86,72 @@ def test_min_duration_holds_back_shipping_and_not_rolling_back(report):
 def test_a_stray_time_does_not_serve_min_duration(report, days):
     result = report(week(11), rows_of([99_999], 0, days, 10), min_duration="9d")
     assert outcome(result) == ("wait", "min_duration")
+
+
+@pytest.mark.parametrize(
+    "testers",
+    [[-6] * 3, np.linspace(-6, 0, 60), np.linspace(-0.3, 0, 10), np.linspace(-9, -7, 100)],
+)
+@pytest.mark.parametrize("length", [0.01, 1, 8])
+def test_early_testers_do_not_serve_min_duration(report, testers, length):
+    numbers = np.arange(len(testers))
+    early = rows_of(99_000 + numbers, numbers % 2, testers, 10)
+    for batches in ((early, week(11, (0, length))), (week(11, (0, length)), early)):
+        assert report(*batches).decision("B").duration <= 1.07 * length * DAY
+    if length >= 1:
+        assert report(*batches).decision("B").duration >= 0.85 * length * DAY
+
+
+def test_a_few_stragglers_do_not_serve_min_duration(report):
+    result = report(week(11, (0, 1)), rows_of([0, 2000], [0, 1], 9, 10))
+    assert result.decision("B").duration == pytest.approx(DAY, rel=0.01)
+
+
+def test_each_pair_has_its_own_duration(report):
+    shares = {"A": 1, "B": 1, "C": 1}
+    phases = [phase(6, **shares), phase(7, A=1, C=1)]
+    batches = (
+        visitors(0, (0, 6), (3000, 10), (3000, 11)),
+        visitors(10_000, (6, 7), (333, 10), (333, 11), (333, 11)),
+        visitors(20_000, (7, 9), (1000, 10), (0, 11), (1000, 11)),
+    )
+    result = report(*batches, phases=phases, min_duration="5d")
+    durations = [decision.duration / DAY for decision in result.decisions]
+    assert durations == pytest.approx([7, 3], rel=0.01)
+    assert [decision.action for decision in result.decisions] == ["ship", "wait"]
+
+
+def test_a_canary_that_is_declared_counts_from_its_beginning(report):
+    canary = visitors(0, (0, 6), (5940, 10), (60, 11))
+    half = visitors(10_000, (6, 8), (1000, 10), (1000, 11))
+    result = report(canary, half, variants={"A": 99, "B": 1}, phases=[phase(6, A=1, B=1)])
+    assert result.decision("B").duration == pytest.approx(8 * DAY, rel=0.01)
+
+
+def test_days_that_are_read_newest_first_give_the_whole_duration(report):
+    hours = [(d + h / 24, d + (h + 0.5) / 24) for d in range(8) for h in np.arange(9, 17, 0.5)]
+    batches = [visitors(100 * n, span, (50, 10), (50, 11)) for n, span in enumerate(hours)]
+    assert report(*batches[::-1]).decision("B").duration == pytest.approx(7.33 * DAY, rel=0.05)
+
+
+@pytest.mark.parametrize("per_user", [False, True])
+@pytest.mark.parametrize("ahead", [0, 420, 14 * 3600])
+def test_clocks_that_are_all_ahead_serve_min_duration_as_time_passes(monkeypatch, per_user, ahead):
+    run = OfflineRun(config_with(per_user=per_user, min_duration="1h"))
+    actions = []
+    for minute in range(1, 71):
+        monkeypatch.setattr("time.time", lambda minute=minute: START + 60 * minute)
+        times = [(60 * minute + ahead - second) / DAY for second in (1, 0)]
+        run.add_rows("test", visitors(100 * minute, times, (50, 10), (50, 11)))
+        actions.append(run.report().experiment("test").decision("B").action)
+    assert actions == ["wait"] * 60 + ["ship"] * 10
+
+
+def test_a_goal_with_no_verdict_holds_back_a_gain_in_another(report):
+    rows = week(11)
+    rows.marks[2000:2100, 1], rows.values[2000:2100, 1] = VALUE_MISSING, 0
+    result = report(rows, metrics=["sum", "ratio"])
+    assert (result.comparison("sum", "B").verdict, outcome(result)) == (1, ("wait", "not_ready"))
 
 
 def test_min_duration_never_passes_without_times(report):
@@ -154,7 +222,7 @@ def test_a_guardrail_added_late_takes_part_in_the_decision():
     assert pickle.loads(pickle.dumps(result)) == result
 
 
-@pytest.mark.parametrize(("absent", "reasons"), [(40, ()), (41, (Reason.VALUES_MISSING,))])
+@pytest.mark.parametrize(("absent", "reasons"), [(20, ()), (21, (Reason.VALUES_MISSING,))])
 def test_absent_values_hold_back_only_the_metrics_that_need_them(report, absent, reasons):
     rows = week(11)
     rows.marks[:absent, 1], rows.values[:absent, 1] = VALUE_MISSING, 0

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from monitor.config import define, parse_config
-from monitor.events.rows import NO_VARIANT, Rows, has_ids
+from monitor.events.rows import NO_VARIANT, Rows, has_ids, id_columns
 from monitor.events.values import user_hashes
 from monitor.experiment.ledger import Ledger
 from monitor.experiment.tally import tally_arrays, tally_from_arrays
@@ -47,7 +47,7 @@ def moment(hour):
     return datetime.fromtimestamp((START + hour * HOUR) / 1e6, UTC)
 
 
-def definition(features=(), *, variants="ABC", cap=3, ignore=(), **extra):
+def definition(features=(), *, variants="ABC", cap=3, ignore=(), lower=False, **extra):
     measures = {"x": {"value": "x", "cap": cap}, "y": {"value": "y"}}
     metrics = {"m": {"numerator": "x", "denominator": "y"}}
     settings = {"control": "A", "variants": dict.fromkeys(variants, 1), "per_user": True}
@@ -64,7 +64,7 @@ def definition(features=(), *, variants="ABC", cap=3, ignore=(), **extra):
     settings |= {key: moment(settings[key]) for key in ("start", "end") if key in settings}
     fields = {"id": "id"} if "ids" in features else {}
     config = {
-        "events": {"fields": fields, "ignore_users": list(ignore)},
+        "events": {"fields": fields, "ignore_users": list(ignore), "lowercase_users": lower},
         "measures": measures,
         "metrics": metrics,
         "segments": {"os": {"field": "os", "values": ["a", "b"]}},
@@ -124,7 +124,7 @@ def as_rows(spec, events):
         START + (column("hour", float) * HOUR).astype(np.int64),
         values,
         segments=column("os", np.uint8)[:, None][:, : len(spec.segments)],
-        ids=column("id", np.uint64)[:, None][:, : int(has_ids(spec))],
+        ids=column("id", np.uint64)[:, None].repeat(id_columns(spec), axis=1),
     )
 
 

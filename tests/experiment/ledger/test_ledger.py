@@ -157,7 +157,18 @@ def test_events_with_no_id_or_of_other_users_are_no_duplicates():
     assert (total(ledger, "y"), ledger.tally.duplicates) == (4, 1)
 
 
-@pytest.mark.parametrize(("features", "limit"), [([], 90), (["cuped", "windows"], 110)])
+def test_a_user_with_an_outsize_total_leaves_no_trace_on_becoming_mixed():
+    spec = definition(["breakdowns"])
+    events = random_events(random.Random(0), [])
+    events += [Event(99, "A", 1, y=1e18), Event(99, "B", 2)]
+    ledger = Ledger(spec)
+    for batch in (events[-2:-1], events[:-2], events[-1:]):
+        add(ledger, *batch)
+    assert_counts(ledger, events)
+    assert np.abs(ledger.tally.timeline.sums).max() < 1e6
+
+
+@pytest.mark.parametrize(("features", "limit"), [([], 112), (["cuped", "windows"], 132)])
 def test_the_table_finds_every_user_in_few_bytes(features, limit):
     generator, table = np.random.default_rng(0), Ledger(definition(features)).table
     seeds = generator.integers(0, 2**64, 100_000, dtype=np.uint64)

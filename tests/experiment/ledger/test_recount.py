@@ -119,6 +119,12 @@ def test_a_removed_variant_takes_its_users_and_unmixes_those_who_met_it_after_t(
     assert_counts(recounted(fed(was, stays + goes), spec, stays + goes), stays)
 
 
+def test_an_ignored_user_s_past_goes_however_the_config_spells_a_lower_cased_id():
+    was, spec = definition(lower=True), definition(lower=True, ignore=["RoBot"])
+    human, robot = Event("human", "A", 1, y=1), Event("robot", "A", 2, y=1e18)
+    assert_counts(recounted(fed(was, [human, robot]), spec, []), [human])
+
+
 def test_an_outcome_that_had_expired_is_not_taken_out():
     was, spec = definition(["exposure"]), definition(["exposure"], end=18)
     outcome, exposure = Event(1, None, 20, 1, 1), Event(1, "A", 1)
