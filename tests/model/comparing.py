@@ -1,0 +1,74 @@
+"""Results in the form of `/api/results`, against the model's."""
+
+from itertools import product
+
+import pytest
+
+from monitor import analyze
+from monitor.export.json_results import as_json
+from tests.model.reference import measures_of, metrics_of
+
+
+def analyzed(config, events):
+    return as_json(analyze(config, events, on_skipped=lambda _: None))
+
+
+def summary_of(results, name):
+    (summary,) = (each for each in results["experiments"] if each["name"] == name)
+    return summary
+
+
+def rows_of(results, kind, name, **wanted):
+    wanted["experiment"] = name
+    return [row for row in results[kind] if wanted.items() <= row.items()]
+
+
+def assert_same_users(results, name, model):
+    summary = summary_of(results, name)
+    assert summary["users"] == {variant: model.users(variant) for variant in model.variants}
+    for phase, own in enumerate(summary["phases"]):
+        assert own["users"] == {v: model.users(v, [phase]) for v in model.variants}, phase
+    if model.settings.get("per_user"):
+        assert summary["mixed_users"] == model.mixed_users
+
+
+def assert_same_totals(results, name, model, measures=None):
+    summary = summary_of(results, name)
+    for measure in measures_of(model.config, name) if measures is None else measures:
+        expected = {variant: model.total(measure, variant) for variant in model.variants}
+        assert summary["measures"][measure] == pytest.approx(expected, abs=1e-6), measure
+        assert summary["values_missing"].get(measure, 0) == model.values_missing(measure), measure
+
+
+def assert_same_values(results, name, model, metrics=None):
+    metrics = metrics_of(model.settings) if metrics is None else metrics
+    for metric, variant in product(metrics, model.treatments):
+        (verdict,) = rows_of(results, "verdicts", name, metric=metric, variant=variant)
+        is_held = "values_missing" in verdict["reasons"]
+        assert is_held == model.lacks_values(metric, variant), (metric, variant)
+        wanted = {"metric": metric, "variant": variant, "scale": "absolute"}
+        (result,) = rows_of(results, "results", name, method="bootstrap_clt", **wanted)
+        values = model.values(metric, variant)
+        estimate = result.get("unadjusted_estimate", result["estimate"])
+        assert estimate == pytest.approx(values and values[1] - values[0], abs=1e-9), (
+            metric,
+            variant,
+        )
+        if values and "cuped" not in model.settings:
+            assert (verdict["control_value"], verdict["value"]) == pytest.approx(values, abs=1e-9)
+
+
+def assert_same_segments(results, name, model, metrics=None):
+    for row in rows_of(results, "segments", name, scale="absolute", method="bootstrap_clt"):
+        if metrics is None or row["metric"] in metrics:
+            own = {row["segment"]: row["value"]}
+            values = model.values(row["metric"], row["variant"], **own)
+            assert row["estimate"] == pytest.approx(values and values[1] - values[0], abs=1e-9), row
+            if metrics is None:
+                assert row["users"] == {v: model.users(v, **own) for v in model.variants}, own
+
+
+def assert_same_durations(results, name, model, tolerance):
+    for variant in model.treatments:
+        (decision,) = rows_of(results, "decisions", name, variant=variant)
+        assert decision["duration_seconds"] == pytest.approx(model.duration(variant), abs=tolerance)

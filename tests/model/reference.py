@@ -1,0 +1,325 @@
+"""The manual made executable: what a config makes of a list of events, in dicts and loops.
+
+It holds every event, and imports nothing from `monitor`, so that a mistake there cannot hide here.
+It knows nothing of partitions, replicates or speed. A config is the dict that YAML would give, with
+times in seconds and durations in days. Events are dicts with the default field names, as they came.
+"""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from itertools import pairwise
+from math import inf
+from typing import NamedTuple
+
+MOST_MISSING = 0.01
+
+
+class Counted(NamedTuple):
+    """An event that an experiment takes."""
+
+    user: str
+    time: float
+    variant: str | None
+    """None unless it puts its user in a variant."""
+    values: dict
+    """By measure, for those that take it: a number, or None if the value is absent or bad."""
+    segments: dict
+    repeat_key: tuple | None
+    is_before_start: bool = False
+
+
+@dataclass
+class Participant:
+    """Without `per_user`, a user has one of these for each place that they were seen in."""
+
+    user: str
+    phase: int
+    variant: str
+    segments: dict
+    totals: Counter = field(default_factory=Counter)
+    """By measure, after the cap."""
+    events: Counter = field(default_factory=Counter)
+    missing: Counter = field(default_factory=Counter)
+    """By measure: the events that it takes, and those of them that lack their value."""
+    times: list = field(default_factory=list)
+
+
+class Experiment:
+    """One experiment's results.
+
+    After an edit, `counted_by(index)` gives the config that each event stands under.
+    """
+
+    def __init__(self, config, name, events, counted_by=None):
+        self.config, self.settings = config, config["experiments"][name]
+        self.control = self.settings["control"]
+        self.mixed_users = 0
+        taken = [
+            read(counted_by(index) if counted_by else config, name, event)
+            for index, event in enumerate(events)
+        ]
+        taken = [event for event in taken if event]
+        distinct = _without_repeats(taken)
+        self.duplicates = len(taken) - len(distinct)
+        during = [event for event in distinct if not event.is_before_start]
+        if self.settings.get("per_user"):
+            self.participants = self._one_place_each(during)
+        else:
+            self.participants = self._wherever_seen(during)
+
+    @property
+    def variants(self):
+        return list(dict.fromkeys(v for _, shares in phases(self.settings) for v in shares))
+
+    @property
+    def treatments(self):
+        return [v for v in self.variants if v != self.control and self.shared_phases(v)]
+
+    def shared_phases(self, treatment):
+        """Those in which it and the control are both open."""
+        return [
+            phase
+            for phase, (_, shares) in enumerate(phases(self.settings))
+            if shares.get(self.control) and shares.get(treatment)
+        ]
+
+    def among(self, variant=None, in_phases=None, **segments):
+        return [
+            each
+            for each in self.participants
+            if variant in (None, each.variant)
+            and (in_phases is None or each.phase in in_phases)
+            and segments.items() <= each.segments.items()
+        ]
+
+    def users(self, variant=None, in_phases=None, **segments):
+        return len({each.user for each in self.among(variant, in_phases, **segments)})
+
+    def total(self, measure, variant, in_phases=None, **segments):
+        if measure == "users":
+            return self.users(variant, in_phases, **segments)
+        return sum(each.totals[measure] for each in self.among(variant, in_phases, **segments))
+
+    def values(self, metric, treatment, **segments):
+        """The control's and the treatment's: means over their phases, with the same weights."""
+        weights, control, treated = 0, 0, 0
+        for phase in self.shared_phases(treatment):
+            (x, y), (other_x, other_y) = (
+                self._fraction(metric, variant, phase, segments)
+                for variant in (self.control, treatment)
+            )
+            if y and other_y:
+                weight = abs(y * other_y) / (abs(y) + abs(other_y))
+                weights += weight
+                control += weight * x / y
+                treated += weight * other_x / other_y
+        return (control / weights, treated / weights) if weights else None
+
+    def values_missing(self, measure):
+        return sum(each.missing[measure] for each in self.participants)
+
+    def missing_share(self, measure, variant, in_phases):
+        arm = self.among(variant, in_phases)
+        events = sum(each.events[measure] for each in arm)
+        return sum(each.missing[measure] for each in arm) / events if events else 0
+
+    def lacks_values(self, metric, treatment):
+        """Whether either arm lacks too many of the values that the metric needs."""
+        parts, shared = self.config["metrics"][metric], self.shared_phases(treatment)
+        return any(
+            self.missing_share(parts.get(part), variant, shared) > MOST_MISSING
+            for part in ("numerator", "denominator")
+            for variant in (self.control, treatment)
+        )
+
+    def duration(self, treatment):
+        """The seconds for which both arms were open and had traffic."""
+        plans, shared = phases(self.settings), self.shared_phases(treatment)
+        edges = [start for start, _ in plans] + [inf]
+        begins, ends = -inf, inf
+        for variant in (self.control, treatment):
+            times = sorted(time for each in self.among(variant) for time in each.times)
+            times = [time for time in times if phase_of(self.settings, time) in shared]
+            if not times:
+                return 0
+            sizes = [1 / _share(plans[phase_of(self.settings, t)][1], variant) for t in times]
+            begins, ends = max(begins, _after_the_trickle(times, sizes)), min(ends, times[-1])
+        return sum(max(0, min(ends, edges[p + 1]) - max(begins, edges[p])) for p in shared)
+
+    def _fraction(self, metric, variant, phase, segments):
+        parts, shares = self.config["metrics"][metric], phases(self.settings)[phase][1]
+        x = self.total(parts["numerator"], variant, [phase], **segments)
+        if "denominator" in parts:
+            return x, self.total(parts["denominator"], variant, [phase], **segments)
+        if not self.users(variant, [phase], **segments):
+            return 0, 0
+        everyone = self.among(None, [phase], **segments)
+        in_open_arms = {each.user for each in everyone if shares.get(each.variant)}
+        return x, _share(shares, variant) * len(in_open_arms)
+
+    def _wherever_seen(self, events):
+        places = {}
+        for event in events:
+            phase = phase_of(self.settings, event.time)
+            place = event.user, phase, event.variant, *event.segments.values()
+            if place not in places:
+                places[place] = Participant(event.user, phase, event.variant, event.segments)
+            _credit(places[place], event, event.values)
+        return list(places.values())
+
+    def _one_place_each(self, events):
+        by_user, participants = defaultdict(list), []
+        for event in events:
+            by_user[event.user].append(event)
+        for user, own in by_user.items():
+            if not (assigning := [event for event in own if event.variant]):
+                continue
+            if len({event.variant for event in assigning}) > 1:
+                self.mixed_users += 1
+                if self.settings.get("mixed_users", "exclude") == "exclude":
+                    continue
+            first = min(assigning, key=lambda event: event.time)
+            phase = phase_of(self.settings, first.time)
+            participants.append(each := Participant(user, phase, first.variant, first.segments))
+            for event in own:
+                if (age := event.time - first.time) >= 0:
+                    _credit(each, event, [m for m in event.values if self._is_within(m, age)])
+            for measure, total in each.totals.items():
+                each.totals[measure] = min(total, self.config["measures"][measure].get("cap", inf))
+        return participants
+
+    def _is_within(self, measure, age):
+        window = self.config["measures"][measure]
+        return seconds(window.get("after", "0d")) <= age < seconds(window.get("within", "infd"))
+
+
+def seconds(duration):
+    return float(duration.removesuffix("d")) * 86_400
+
+
+def phases(settings):
+    """Each one's start, and its shares."""
+    later = [(phase["from"], phase["variants"]) for phase in settings.get("phases", ())]
+    return [(-inf, settings["variants"]), *later]
+
+
+def phase_of(settings, time):
+    return sum(start <= time for start, _ in phases(settings)) - 1
+
+
+def metrics_of(settings):
+    return list(dict.fromkeys([*settings["metrics"], *settings.get("guardrails", ())]))
+
+
+def measures_of(config, name):
+    metrics = (config["metrics"][metric] for metric in metrics_of(config["experiments"][name]))
+    used = {metric.get(part) for metric in metrics for part in ("numerator", "denominator")}
+    return {name: measure for name, measure in config["measures"].items() if name in used}
+
+
+def read(config, name, event):
+    """The event as one experiment takes it, or None."""
+    settings, reading = config["experiments"][name], config.get("events", {})
+    spell = str.lower if reading.get("lowercase_users") else str
+    user, time = spell(event["user_id"]), event["timestamp"]
+    if user in map(spell, reading.get("ignore_users", ())):
+        return None
+    start = settings.get("start", -inf)
+    is_before_start = start - seconds(settings.get("cuped", "0d")) <= time < start
+    if not (is_before_start or start <= time < settings.get("end", inf)):
+        return None
+
+    values = {
+        label: _value(measure, event)
+        for label, measure in measures_of(config, name).items()
+        if _takes(measure, event)
+    }
+    segments = {s: _label(config["segments"][s], event) for s in settings.get("segments", ())}
+    has_id = reading.get("fields", {}).get("id") and event.get("id")
+    key = (user, event["id"], event["event"]) if has_id else None
+    counted = Counted(user, time, None, values, segments, key, is_before_start)
+    if is_before_start:
+        is_kept = "exposure" in settings or _passes(settings.get("where", {}), event)
+        return counted if values and is_kept else None
+    if "exposure" in settings and event["event"] != settings["exposure"]:
+        return counted if values and event.get("experiment") in (None, name) else None
+    if not _can_assign(config, name, event, values):
+        return None
+    open_arms = sum(map(bool, phases(settings)[phase_of(settings, time)][1].values()))
+    if settings.get("per_user") and open_arms < 2:
+        return counted if values else None
+    return counted._replace(variant=event["variant"])
+
+
+def _can_assign(config, name, event, values):
+    settings = config["experiments"][name]
+    return (
+        event.get("experiment") == name
+        and any(event.get("variant") in shares for _, shares in phases(settings))
+        and _passes(settings.get("where", {}), event)
+        and ("exposure" in settings or values or _counts_every_event(config, name))
+    )
+
+
+def _counts_every_event(config, name):
+    """By the table in "Who counts as a user"."""
+    settings, measures = config["experiments"][name], config["measures"]
+    if "count_every_event" in settings:
+        return settings["count_every_event"]
+    for metric in map(config["metrics"].get, metrics_of(settings)):
+        below = measures.get(metric.get("denominator"), {"event": ()})
+        if not set(below["event"]) <= set(measures[metric["numerator"]]["event"]):
+            return False
+    return True
+
+
+def _takes(measure, event):
+    return event["event"] in measure["event"] and _passes(measure.get("where", {}), event)
+
+
+def _passes(where, event):
+    return all(event.get(key) in allowed for key, allowed in where.items())
+
+
+def _value(measure, event):
+    if "value" not in measure:
+        return 1
+    value = event.get(measure["value"], measure.get("default"))
+    return value if isinstance(value, int | float) else None
+
+
+def _label(segment, event):
+    return value if (value := event.get(segment["field"])) in segment["values"] else "other"
+
+
+def _without_repeats(events):
+    seen, distinct = set(), []
+    for event in events:
+        if event.repeat_key is None or event.repeat_key not in seen:
+            distinct.append(event)
+        seen.add(event.repeat_key)
+    return distinct
+
+
+def _credit(participant, event, measures):
+    participant.times.append(event.time)
+    for measure in measures:
+        value = event.values[measure]
+        participant.totals[measure] += value or 0
+        participant.events[measure] += 1
+        participant.missing[measure] += value is None
+
+
+def _share(shares, variant):
+    return shares.get(variant, 0) / sum(shares.values())
+
+
+def _after_the_trickle(times, sizes):
+    """When traffic begins: after any opening quarter that came 20 times slower than the rest."""
+    begins, so_far, total = times[0], 0, sum(sizes)
+    for (_, time), size in zip(pairwise(times), sizes, strict=False):
+        so_far += size
+        is_slow = 20 * so_far * (times[-1] - time) < (total - so_far) * (time - begins)
+        if so_far < total / 4 and is_slow:
+            begins, total, so_far = time, total - so_far, 0
+    return begins
