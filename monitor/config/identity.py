@@ -113,6 +113,12 @@ def selection(definition: Definition, before: int | None = None) -> dict[str, An
     }
 
 
+def needs_format_3(definition: Definition) -> bool:
+    """Whether it counts by a rule that format 2 lacked, and that release must leave it alone."""
+    has_ids = definition.config.events.has_ids and not definition.has_format_2_rules
+    return has_ids or bool(definition.single_arm_phases)
+
+
 def fingerprint(definition: Definition) -> str:
     """Equal for two definitions that give the same sums from the same records."""
     axes = list(map(described, definition.measures)), definition.histograms, _segments(definition)

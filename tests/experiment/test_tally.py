@@ -62,9 +62,9 @@ def test_subtraction_leaves_the_other_events():
 
 @pytest.mark.parametrize("stays", [0, 2e15])
 def test_an_outsize_value_that_is_taken_back_leaves_no_trace(stays):
-    rows, robot = traffic(), rows_of(7000, 0, 6, 1e18)
+    rows, robot = traffic(), rows_of([7000], 0, 6, 1e18)
     rows.values[:] *= 0.37
-    other = rows_of(7001, 1, 6, stays)
+    other = rows_of([7001], 1, 6, stays)
     stored = merged([tally_of(RAMP, rows.take(slice(1000)), robot, other), tally_of(RAMP, rows)])
     stored = projected(tally_from_arrays(RAMP, tally_arrays(stored)), RAMP, RAMP)
     left = subtracted(stored, tally_of(RAMP, robot))

@@ -1,5 +1,6 @@
 """Results in the form of `/api/results`, against the model's."""
 
+import time
 from itertools import product
 
 import pytest
@@ -11,6 +12,24 @@ from tests.model.reference import measures_of, metrics_of
 
 def analyzed(config, events):
     return as_json(analyze(config, events, on_skipped=lambda _: None))
+
+
+def settled(replica, *names):
+    """A replica's results, once they hold all that has been produced for these experiments."""
+    since = time.time() + 1  # by then it has asked where the logs end
+
+    def are_whole():
+        results = replica.results()
+        if not results or (results["health"]["refreshed_at"] or 0) < since:
+            return None
+        for each in results["experiments"]:
+            coverage = each["coverage"]
+            is_behind = coverage["partitions_missing"] or coverage["partitions_recounting"]
+            if each["name"] in names and (is_behind or coverage["lag"] != 0):
+                return None
+        return results if {each["name"] for each in results["experiments"]} >= {*names} else None
+
+    return replica.wait_until(are_whole, "the end of the log")
 
 
 def summary_of(results, name):

@@ -124,7 +124,9 @@ def _projected_users(source: Users, earlier: Definition, definition: Definition)
     places = measure_places(earlier, definition)
     was_at: dict[int | None, int] = {old: at for at, old in enumerate(earlier.valued_measures)}
     valued = [was_at.get(places[measure]) for measure in definition.valued_measures]
-    columns["marks"] = rearranged(columns["marks"].swapaxes(0, 1), valued).swapaxes(0, 1)
+    columns["value_counts"] = rearranged(columns["value_counts"].swapaxes(0, 1), valued).swapaxes(
+        0, 1
+    )
     if earlier.settings.cuped and definition.settings.cuped:
         columns["history"] = on_measures(columns["history"], earlier, definition)
     else:

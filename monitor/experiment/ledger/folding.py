@@ -188,10 +188,10 @@ class UserFold:
             sums = np.bincount(cells + 1, counts, 1 + prod(shape))[1:]
             return sign * sums.astype(np.int64).reshape(shape)
 
-        if users["marks"].any():
+        if users["value_counts"].any():
             change = np.zeros_like(tally.missing_by_arm)
             for (place, measure), kind in product(enumerate(self._valued), range(2)):
-                change[:, :, measure, kind] = by_arm(users["marks"][:, place, kind])
+                change[:, :, measure, kind] = by_arm(users["value_counts"][:, place, kind])
             tally = with_missing(tally, change)
         if tally.early_outcomes is not None and users["early"].any():
             within = [by_arm(users["early"] >= count) for count in range(len(EARLY_LEADS), 0, -1)]

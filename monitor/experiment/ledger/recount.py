@@ -136,7 +136,7 @@ class Recount:
         if self._needs_fallback:
             self._fall_back(users, seeds[leads])
         table["totals"][at[has_totals]] += totals[has_totals]
-        table["marks"][at[has_totals]] += np.maximum(earlier["marks"][has_totals], 0)
+        table["value_counts"][at[has_totals]] += np.maximum(earlier["value_counts"][has_totals], 0)
         users.buckets.add(self.earlier.buckets.of(seeds[has_totals]))
         table["history"][at[has_history]] += history[has_history]
         self._merge_assignments(users, np.flatnonzero(remains), at[remains])
@@ -164,7 +164,7 @@ class Recount:
 
     def _fall_back(self, users: Users, seeds: Hashes) -> None:
         at, found = users.table.find(seeds), self._fallback.table.find(seeds)
-        for name in ("totals", "marks"):
+        for name in ("totals", "value_counts"):
             users.table[name][at] = 0
             users.table[name][at[found != NO_ROW]] = self._fallback.table[name][
                 found[found != NO_ROW]

@@ -19,6 +19,8 @@ from monitor.experiment.tally import EARLY_LEADS, NEVER
 UNASSIGNED = -1
 MIXED = -2
 """Seen in two variants by format 1, which did not keep the first."""
+ADDED_COLUMNS = ("value_counts", "early")
+"""Those that a user's row lacks if an earlier release stored it."""
 
 
 class Groups(NamedTuple):
@@ -50,7 +52,7 @@ class Users:
         signatures. Events can be taken back out of both. They agree unless the user is mixed.
     is_released: the row began in format 1, so those two leave out its early events.
     totals, history: [measure] before any cap, from the exposure on and from before the start.
-    marks: [valued measure, 2], the events in `totals` and those of them that lacked their value.
+    value_counts: [valued measure, 2], the events in `totals`, and those that lacked their value.
     early: how many of `EARLY_LEADS` reach from the first exposure back to an outcome before it.
     """
 
@@ -67,7 +69,7 @@ class Users:
                 "is_released": np.zeros((), np.bool_),
                 "totals": np.zeros(measures),
                 "history": np.zeros(measures if definition.settings.cuped else 0),
-                **{name: own[0, ...] for name, own in added_in_format_3(definition, 1).items()},
+                **{name: own[0, ...] for name, own in blank_added_columns(definition, 1).items()},
             }
         )
         self._valued = definition.valued_measures
@@ -150,7 +152,7 @@ class Users:
             for kind, applies in enumerate((marks != UNMEASURED, marks == VALUE_MISSING)):
                 if applies.any():
                     counts = groups.sums(np.where(applies, own, 0.0)).astype(np.int32)
-                    groups.users["marks"][:, place, kind] += counts
+                    groups.users["value_counts"][:, place, kind] += counts
         self.buckets.credit(rows, weights)
 
     def note_early(self, outcomes: Rows) -> None:
@@ -194,13 +196,12 @@ def released_users(
         "is_released": np.ones(size, np.bool_),
         "totals": totals,
         "history": np.empty((size, 0)),
-    } | added_in_format_3(definition, size)
+    } | blank_added_columns(definition, size)
 
 
-def added_in_format_3(definition: Definition, size: int) -> Columns:
-    """The columns that earlier formats lack, blank, for so many users."""
+def blank_added_columns(definition: Definition, size: int) -> Columns:
     return {
-        "marks": np.zeros((size, len(definition.valued_measures), 2), np.int32),
+        "value_counts": np.zeros((size, len(definition.valued_measures), 2), np.int32),
         "early": np.zeros(size, np.uint8),
     }
 

@@ -24,8 +24,9 @@ OUTSIZE = 2.0**40
 """A value this large rounds away the digits of ordinary ones that it is added to."""
 # These times, and the names and their order, are part of the stored format.
 EARLY_LEADS = tuple(seconds * 10**6 for seconds in (60, 600, 7200, 86_400))
-ARRAYS_SINCE_FORMAT_3 = ("missing_by_arm", "early_outcomes")
-_ARRAYS = ("sums", "missing", "moments", "open_windows", *ARRAYS_SINCE_FORMAT_3)
+ADDED_ARRAYS = ("missing_by_arm", "early_outcomes")
+"""Those that a tally lacks if an earlier release stored it."""
+_ARRAYS = ("sums", "missing", "moments", "open_windows", *ADDED_ARRAYS)
 COUNTS = ("events", "mixed_users", "duplicates", "ids_forgotten", "users_with_history")
 
 
@@ -39,7 +40,7 @@ class Tally:
     """[measure, 2]: each one's events, and those of them whose value was absent or bad."""
     missing_by_arm: Ints
     """[phase, variant, measure, 2]: the same, for the measures that read a value. It lacks what
-    formats 1 and 2 counted, and only that part of `missing` can be of users who are in no arm."""
+    earlier releases counted, and only that part of `missing` can be of users who are in no arm."""
     samples: Samples
     """Empty with a ledger, which knows every user."""
     timeline: Timeline = field(default_factory=Timeline)

@@ -10,7 +10,7 @@ from monitor.config import Definition
 from monitor.experiment.breakdowns.state import Breakdowns
 from monitor.experiment.report import Attribution
 from monitor.experiment.tally.model import (
-    ARRAYS_SINCE_FORMAT_3,
+    ADDED_ARRAYS,
     COUNTS,
     Outsize,
     Tally,
@@ -50,7 +50,7 @@ def tally_arrays(tally: Tally) -> dict[str, NDArray[Any]]:
 def tally_from_arrays(definition: Definition, arrays: Mapping[str, NDArray[Any]]) -> Tally:
     """Raises `LookupError`, `TypeError` or `ValueError` for arrays that do not fit."""
     empty = empty_tally(definition)
-    arrays = {name: getattr(empty, name) for name in ARRAYS_SINCE_FORMAT_3} | dict(arrays)
+    arrays = {name: getattr(empty, name) for name in ADDED_ARRAYS} | dict(arrays)
     newest_time, oldest_time, *counts = arrays["counters"].tolist()
     parts: dict[str, Any] = dict(zip(COUNTS, counts, strict=True))
     parts |= {name: arrays[name].reshape(like.shape) for name, like in summed_arrays(empty).items()}

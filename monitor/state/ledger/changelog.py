@@ -13,9 +13,11 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from monitor.arrays import Ints
+from monitor.config.identity import needs_format_3
 from monitor.events.rows import Rows
 from monitor.experiment.ledger import Ledger
 from monitor.experiment.ledger.table import Table
+from monitor.experiment.ledger.users import ADDED_COLUMNS
 from monitor.state.framing import Count, NamedArrays, pack
 from monitor.state.keys import StateKey
 from monitor.state.ledger.repartition import row_arrays, rows_per_record
@@ -27,6 +29,9 @@ _LEAST_STEP = 256  # rows; or a trickle of changes would need a chunk for every 
 class ChunkHeader(Struct, omit_defaults=True):
     table: str | None = None
     """The table that the arrays are numbered rows of."""
+    extends: str | None = None
+    """Or the table whose rows in the chunk before have these `ADDED_COLUMNS`, if any is not blank.
+    They stand apart so that the release of format 2 can still read the rest."""
     room: str | None = None
     """Or the waiting room that they arrived in."""
     empties_rooms: bool = False
@@ -35,6 +40,8 @@ class ChunkHeader(Struct, omit_defaults=True):
     """On a checkpoint's last chunk: how many rows each table has."""
     notes: dict[str, list[int]] | None = None
     """With `sizes`: all of the ledger's state that is not rows."""
+    keeps_added_columns: bool = False
+    """With `sizes`. Otherwise the release of format 2 wrote it, and has let them go stale."""
 
 
 class Entry(NamedTuple):
@@ -82,12 +89,13 @@ def next_entry(key: StateKey, ledger: Ledger, sweep: Sweep) -> Entry:
         contents += _table_chunks(name, table, np.append(swept, changed[name][is_apart]))
     contents = contents or [(ChunkHeader(), {})]
     contents[0][0].empties_rooms = begins_sweep
-    contents[-1][0].notes = notes
+    contents[-1][0].notes, contents[-1][0].keeps_added_columns = notes, True
     contents[-1][0].sizes = {name: table.size for name, table in tables.items()}
 
     keys = [chunk_key(key, sweep.next_chunk + number) for number in range(len(contents))]
+    version = 3 if needs_format_3(ledger.definition) else 2
     chunks = [
-        (k, pack(k, *content, narrow=True, version=3))
+        (k, pack(k, *content, narrow=True, version=version))
         for k, content in zip(keys, contents, strict=True)
     ]
     sweep = replace(sweep, cursor=cursor, next_chunk=sweep.next_chunk + len(chunks))
@@ -110,4 +118,7 @@ def _table_chunks(name: str, table: Table, rows: Ints) -> Iterator[tuple[ChunkHe
         # Rows keep their numbers through a restore, since the sweep's cursor is one of them.
         numbers = rows[start : start + limit]
         columns = {column: values.copy() for column, values in table.read(numbers).items()}
+        added = {column: columns.pop(column) for column in ADDED_COLUMNS if column in columns}
         yield ChunkHeader(table=name), {"numbers": numbers.astype(np.int32)} | columns
+        if any(values.any() for values in added.values()):
+            yield ChunkHeader(extends=name), added

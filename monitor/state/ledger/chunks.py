@@ -1,5 +1,6 @@
 """Putting a ledger together again from its changelog's chunks, of any format."""
 
+from itertools import product
 from typing import Literal
 
 import numpy as np
@@ -9,7 +10,7 @@ from monitor.config import Definition
 from monitor.events.rows import Rows, joined
 from monitor.experiment.ledger import Ledger
 from monitor.experiment.ledger.table import Columns, Table
-from monitor.experiment.ledger.users import added_in_format_3, released_users
+from monitor.experiment.ledger.users import ADDED_COLUMNS, blank_added_columns, released_users
 from monitor.state import format_1
 from monitor.state.framing import Count, UnreadableError, format_of, unpack
 from monitor.state.ledger.changelog import ChunkHeader
@@ -31,26 +32,36 @@ class ChunkReader:
         self._tables: dict[str, Table] = {}
         self._arrivals: dict[str, list[Rows]] = {}
         self._last = ChunkHeader()
+        self._numbers = np.empty(0, np.int64)
+        self._extended = set[Table]()
 
     def read(self, key: bytes, value: bytes) -> None:
         if format_of(value) == 1:
             header, arrays = _released_chunk(key, value, self._ledger.definition)
         else:
             header, arrays = unpack(key, value, ChunkHeader)
-        if format_of(value) < 3 and "signatures" in arrays:
-            arrays |= added_in_format_3(self._ledger.definition, len(arrays["keys"]))
         if header.empties_rooms:
             self._arrivals.clear()
         if header.room is not None:
             self._arrivals.setdefault(header.room, []).append(rows_from(arrays))
         if header.table is not None:
-            numbers = arrays.pop("numbers")
+            self._numbers = arrays.pop("numbers")
+            if "signatures" in arrays:  # a table of users
+                arrays |= blank_added_columns(self._ledger.definition, len(self._numbers))
             if header.table not in self._tables:
                 self._tables[header.table] = Table.like(arrays)
-            self._tables[header.table].overwrite(numbers, arrays)
+            self._tables[header.table].overwrite(self._numbers, arrays)
+        if header.extends is not None:
+            self._extended.add(table := self._tables[header.extends])
+            for name, column in arrays.items():
+                table[name][self._numbers] = column
         if header.sizes is not None:
             self._last = header
             self._tables = {n: table for n, table in self._tables.items() if n in header.sizes}
+            if not header.keeps_added_columns:
+                for table, name in product(self._extended, ADDED_COLUMNS):
+                    table[name][:] = 0
+                self._extended.clear()
 
     def fill(self, snapshot: Snapshot) -> None:
         """Raises `UnreadableError` unless the chunks agree with the snapshot."""

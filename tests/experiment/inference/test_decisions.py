@@ -148,7 +148,7 @@ def test_clocks_that_are_all_ahead_serve_min_duration_as_time_passes(monkeypatch
 
 
 def test_a_goal_with_no_verdict_holds_back_a_gain_in_another(report):
-    rows = week(11)
+    rows = week(14)
     rows.marks[2000:2100, 1], rows.values[2000:2100, 1] = VALUE_MISSING, 0
     result = report(rows, metrics=["sum", "ratio"])
     assert (result.comparison("sum", "B").verdict, outcome(result)) == (1, ("wait", "not_ready"))

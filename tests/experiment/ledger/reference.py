@@ -194,6 +194,13 @@ def assert_counts(ledger, events):
     return expected.counts
 
 
+def assert_values_are_counted(ledger, counts):
+    """The events whose values the share of missing ones is taken among."""
+    for name in "xy":
+        by_arm = ledger.tally.missing_by_arm[:, :, ledger.definition.columns[name], 0]
+        assert by_arm.sum() == counts[f"events of {name}"]
+
+
 class Changelog:
     """A compacted topic and a snapshot, for one ledger."""
 

@@ -18,6 +18,7 @@ from tests.experiment.ledger.reference import (
     Event,
     as_rows,
     assert_counts,
+    assert_values_are_counted,
     batches,
     definition,
     fed,
@@ -81,6 +82,7 @@ def test_a_recount_equals_the_earlier_reading_before_t_and_the_new_one_after(see
     stood = [event for event in read_by(was, events) if event.hour < T]
     expected = read_by(spec, stood + [e for e in events if e.hour >= T and reads(e)])
     counts, tally = assert_counts(ledger, expected), ledger.tally
+    assert_values_are_counted(ledger, counts)
     if edit != "ignore":
         assert (tally.events, tally.duplicates) == (counts["events"], counts["duplicates"])
         assert tally.attribution == Attribution(waiting=counts["unclaimed"])
@@ -93,7 +95,9 @@ def test_no_event_that_left_the_log_is_lost_even_if_its_time_is_after_t(seed):
     spec, events = definition(features), random_events(generator, features)
     in_log = [event for event in events if generator.random() < 0.7]
     ledger = recounted(fed(spec, events), spec, in_log, generator)
-    assert assert_counts(ledger, events)["events"] == ledger.tally.events
+    counts = assert_counts(ledger, events)
+    assert counts["events"] == ledger.tally.events
+    assert_values_are_counted(ledger, counts)
 
 
 @pytest.mark.parametrize("seed", range(8))

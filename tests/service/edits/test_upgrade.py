@@ -1,6 +1,7 @@
-"""From state that the release of format 1 really wrote. It is run from the git history."""
+"""From state that the releases of formats 1 and 2 really wrote, run from the git history."""
 
 import io
+import random
 import signal
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import pytest
 
 from testbed.replica import ABMONITOR
 from testbed.tools import ROOT, wait_for
+from tests.model import comparing, drawing, reference
 from tests.support.traffic import (
     EPOCH,
     assert_same_tally,
@@ -21,7 +23,7 @@ from tests.support.traffic import (
     stored_tally,
 )
 
-FORMAT_1_COMMIT = "9e95c79"
+COMMITS = {1: "9e95c79", 2: "e37c339"}
 PER_USER = {"per_user": True, "metrics": ["ctr", "revenue", "conversion"]}
 KINDS = {
     "plain": {},
@@ -32,13 +34,19 @@ KINDS = {
 
 @pytest.fixture(scope="module")
 def released(tmp_path_factory):
-    """The command that runs that release."""
-    folder, root = tmp_path_factory.mktemp("released"), ROOT
-    archive = subprocess.run(
-        ["git", "archive", FORMAT_1_COMMIT, "monitor"], cwd=root, capture_output=True
-    )
+    return command_of(COMMITS[1], tmp_path_factory.mktemp("format-1"))
+
+
+@pytest.fixture(scope="module")
+def format_2(tmp_path_factory):
+    return command_of(COMMITS[2], tmp_path_factory.mktemp("format-2"))
+
+
+def command_of(commit, folder):
+    """The command that runs a release."""
+    archive = subprocess.run(["git", "archive", commit, "monitor"], cwd=ROOT, capture_output=True)
     if archive.returncode:
-        pytest.skip(f"commit {FORMAT_1_COMMIT} is not in this clone; run git fetch --unshallow")
+        pytest.skip(f"commit {commit} is not in this clone; run git fetch --unshallow")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder, filter="data")
     return ["env", f"PYTHONPATH={folder}", sys.executable, "-P", "-m", "monitor"]
@@ -157,3 +165,63 @@ def test_a_running_group_is_upgraded_rolled_back_and_upgraded_again(
     again.reload(ended := group.config(end=EPOCH + len(group.records) - 600))
     for name in ("ledger", "exposed"):
         assert_serves(again, fold_offline(ended, group.records), name)
+
+
+def test_format_2_goes_on_in_place_and_its_release_can_take_turns(cluster, start_replica, format_2):
+    group = Group(cluster)
+    for command in (format_2, None, format_2, None):
+        replica = start_replica(group.config(), command=command)
+        group.produce(1500)
+        assert_serves(replica, fold_offline(group.config(), group.records), "ledger")
+        group.await_all(replica)
+        if command is None:
+            group.assert_unbroken(replica, group.config())
+        assert replica.stop() == 0
+        group.delete_log()
+    # Only the last turn's values are counted by arm: the earlier release let the second's go stale.
+    tally = stored_tally(cluster, group.config(), "ledger")
+    assert 0 < tally.missing_by_arm.sum() < tally.missing.sum() / 3
+    assert tally.missing_by_arm.min() == 0
+
+
+@pytest.mark.parametrize("deleted", [0, 0.25, 1])
+def test_what_format_2_counted_by_its_own_rules_is_put_right_as_far_as_the_log_reaches(
+    cluster, start_replica, format_2, deleted
+):
+    """It dropped refunds that had their order's id, and let users join while one arm was open."""
+    name, topic = drawing.NAME, cluster.create_topic("events", 1)
+    config = drawing.config_of(
+        per_user=True, ramp="closed again", metrics=["net"], features=["ids", "exposure"]
+    )
+    config["experiments"][name] |= {"lateness_seconds": 1e8}
+    config["kafka"] = cluster.kafka_section(topic, ledger_partitions=2)
+    records = drawing.traffic(config["experiments"][name], random.Random(0), users=1500)
+    cluster.produce(topic, records)
+    old = start_replica(config, command=format_2)
+    before = comparing.settled(old, name)
+    assert old.stop() == 0
+    cluster.delete_records(topic, round(deleted * len(records)))
+
+    new = start_replica(config)
+    after = comparing.settled(new, name)
+    cluster.produce(topic, resent := [each for each in records if each["event"] == "order"][:50])
+    results = comparing.settled(new, name)
+    summary, earlier = (comparing.summary_of(each, name) for each in (results, before))
+    assert summary["measures"] == comparing.summary_of(after, name)["measures"]
+    if deleted == 1:
+        assert (summary["measures"], summary["users"]) == (earlier["measures"], earlier["users"])
+        assert summary["duplicates"] == earlier["duplicates"] + len(resent)
+        return
+    since = summary["edit_since"] or 0
+    assert since < config["experiments"][name]["phases"][0]["from"]
+    firsts = {
+        (each["user_id"], each["id"]): each for each in reversed(records) if each["event"] != "view"
+    }
+    stood = [
+        each
+        for each in records
+        if each["timestamp"] >= since or firsts.get((each["user_id"], each["id"])) is each
+    ]
+    model = reference.Experiment(config, name, stood)
+    comparing.assert_same_users(results, name, model)
+    comparing.assert_same_totals(results, name, model)
