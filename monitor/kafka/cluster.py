@@ -124,7 +124,11 @@ class Cluster:
         return self._listed(dict.fromkeys(sources, OffsetSpec.latest()))
 
     def offsets_at(self, sources: Iterable[Source], seconds: float) -> dict[Source, int]:
-        """The first record stamped at or after a time; negative if there is none."""
+        """The first record stamped at or after a time; negative if the broker finds none.
+
+        It searches only the first segment that has such a stamp. If those records are deleted and
+        their segment is not, it finds none, whatever later segments hold.
+        """
         spec = OffsetSpec.for_timestamp(max(0, int(seconds * 1000)))
         return self._offsets(dict.fromkeys(sources, spec))
 

@@ -67,9 +67,14 @@ class LogExtents:
         """Look up what `beginning` will need."""
         if (seconds := self._read_from(definition)) is not None and seconds not in self._by_time:
             offsets = self._cluster.offsets_at(self.sources, seconds)
-            if len(offsets) < len(self.sources):
+            # Asked again, since records may have been deleted just before the search.
+            firsts = self._cluster.first_offsets(unfound := [s for s in offsets if offsets[s] < 0])
+            if len(offsets) < len(self.sources) or len(firsts) < len(unfound):
                 raise KafkaUnavailableError("a partition does not answer")
-            self._by_time[seconds] = offsets
+            # Only in a log that has lost nothing does a failed search prove that there is none.
+            self._by_time[seconds] = offsets | {
+                s: self.firsts[s] if first else self.end(s) for s, first in firsts.items()
+            }
 
     def beginning(
         self, definition: Definition, source: Source, others: Mapping[Source, Progress]
@@ -77,7 +82,7 @@ class LogExtents:
         """`others` is the edition's progress in the partitions that it has read."""
         first = earliest = self.firsts[source]
         if (seconds := self._read_from(definition)) is not None:
-            earliest = self._offset_at(source, seconds)
+            earliest = self._by_time[seconds][source]
         progress = Progress(earliest, earliest, partitions=self._topics[source.topic].partitions)
         is_due_whole = any(_came_after(source, other, known) for other, known in others.items())
         if is_due_whole and earliest == first > 0:
@@ -112,10 +117,6 @@ class LogExtents:
             return None
         # The log is indexed by record time, which an event's own time may be ahead of.
         return min(needed / 1e6, self._now) - self._skew_seconds
-
-    def _offset_at(self, source: Source, seconds: float) -> int:
-        offset = self._by_time[seconds][source]
-        return offset if offset >= 0 else self.end(source)
 
 
 def _came_after(source: Source, other: Source, progress: Progress) -> bool:
