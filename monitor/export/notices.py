@@ -69,6 +69,17 @@ def _about_users(experiment: ExperimentReport) -> Iterator[str]:
 
 def _about_the_log(experiment: ExperimentReport) -> Iterator[str]:
     coverage = experiment.coverage
+    for topic in coverage.missing_topics:
+        yield (
+            f"topic {topic} does not exist, so its events are lacking and no verdict is given; "
+            "correct kafka.topics, or create the topic"
+        )
+    if held := coverage.open_transactions:
+        others = f" and {len(held) - 1:,} more" if held[1:] else ""
+        yield (
+            f"a producer's open transaction holds back the records of {held[0]}{others}; have it "
+            "commit or abort, or find one that hangs with kafka-transactions.sh find-hanging"
+        )
     if coverage.missed_records:
         yield f"records that left the log before they were read: {coverage.missed_records:,}"
     if coverage.history_truncated:

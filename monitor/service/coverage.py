@@ -20,12 +20,17 @@ class LogEnds:
     """Where the input partitions ended, now and a while ago.
 
     Lag alone cannot tell a partition that is behind from a busy one; the age of its lag can.
+
+    An end includes what lies behind an open transaction. No reader gets those records yet, so a
+    partition that has some is neither caught up nor idle.
     """
 
     def __init__(self, refresh_seconds: float) -> None:
         self.now: Ends = {}
         self.earlier: Ends = {}
         """Long enough ago that another replica's snapshot of those records should have come."""
+        self.held_at: Ends = {}
+        """Where the oldest open transaction begins, in the partitions that have one."""
         self._long_ago: Ends = {}
         self.refresh_seconds = refresh_seconds
         self._history: deque[tuple[float, Ends]] = deque()
@@ -34,8 +39,11 @@ class LogEnds:
         """Ask where these partitions end, and record the answer."""
         asked_at = time.monotonic()
         # No answer at all says nothing of any partition: the results are stale, and not partial.
-        if ends := cluster.end_offsets(sources, committed=True):
+        if ends := cluster.end_offsets(sources, committed=False):
             self.record(ends, asked_at)
+            # Asked second, so that records which arrive in between do not look held.
+            stable = cluster.end_offsets(ends, committed=True)
+            self.held_at = {source: at for source, at in stable.items() if at < ends[source]}
         return ends
 
     def record(self, ends: Ends, at: float) -> None:
@@ -73,6 +81,11 @@ class LogEnds:
             or self._long_ago.get(source, 0) > offset
         )
 
+    def is_held(self, source: Source, progress: Progress) -> bool:
+        """Whether a partition is behind, and all that it lacks is behind an open transaction."""
+        is_blocked = source in self.held_at and progress.next_offset >= self.held_at[source]
+        return is_blocked and self.is_behind(source, progress)
+
 
 def coverage_of(
     progress: Mapping[Source, Progress],
@@ -92,12 +105,12 @@ def coverage_of(
         and source.topic in topics
         and source.topic_id != topics[source.topic].id
     }
-    lag = None
-    if current and all(source in ends.now for source in current):
+    lag, absent = None, tuple(name for name in names if name not in topics)
+    if current and not absent and all(source in ends.now for source in current):
         offsets = {source: progress[source].next_offset for source in read}
         lag = sum(max(0, ends.now[source] - offsets.get(source, 0)) for source in current)
     return Coverage(
-        partitions_missing=len(current) - len(read) + sum(name not in topics for name in names),
+        partitions_missing=len(current) - len(read) + len(absent),
         partitions_behind=sum(ends.is_behind(source, progress[source]) for source in read),
         lag=lag,
         missed_records=sum(part.missed for part in progress.values()),
@@ -105,6 +118,8 @@ def coverage_of(
         recreated_topics=len(replaced),
         partitions_recounting=sum(progress[source].is_recounting for source in read)
         + is_recount * (len(current) - len(read)),
+        open_transactions=tuple(str(s) for s in read if ends.is_held(s, progress[s])),
+        missing_topics=absent,
     )
 
 
@@ -121,6 +136,7 @@ def combined(coverages: Sequence[Coverage]) -> Coverage:
         partitions_recounting=max(each.partitions_recounting for each in coverages),
         missed_records=max(each.missed_records for each in coverages),
         compacted_topics=max(each.compacted_topics for each in coverages),
+        open_transactions=max((each.open_transactions for each in coverages), key=len),
         lag=None if None in lags else max(lag or 0 for lag in lags),
         read_until=None if None in reads else min(read or 0 for read in reads),
     )

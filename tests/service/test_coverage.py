@@ -49,5 +49,7 @@ def test_a_partition_whose_end_is_unknown_is_behind_and_the_lag_undefined():
 def test_missing_partitions_missing_topics_and_replaced_topics_are_counted():
     progress = {FIRST: Progress(0, 90), Source("t", "old", 0): Progress(0, 5, missed=2)}
     coverage = coverage_of(progress, ["t", "absent"], {"t": TOPIC}, ends_after(0, 100, 0))
-    assert coverage.partitions_missing == 2
+    assert (coverage.partitions_missing, coverage.missing_topics) == (2, ("absent",))
+    assert coverage.lag is None
+    coverage = coverage_of(progress, ["t"], {"t": TOPIC}, ends_after(0, 100, 0))
     assert (coverage.lag, coverage.missed_records, coverage.recreated_topics) == (110, 2, 1)

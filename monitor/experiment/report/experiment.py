@@ -32,6 +32,10 @@ class Coverage:
     """From when every log was whole when counting began; None if they had lost nothing."""
     read_until: float | None = None
     """Every record that reached the log before this moment is counted."""
+    open_transactions: tuple[str, ...] = ()
+    """The partitions that are behind because a producer has a transaction open in them."""
+    missing_topics: tuple[str, ...] = ()
+    """Input topics that do not exist. The lag is unknown while there is one."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -72,15 +72,19 @@ class Part:
         )
 
     def count(self, sources: Sequence[Source]) -> None:
-        """Put the received rows in the ledger. `sources` are all the input partitions."""
+        """Put the received rows in the ledger.
+
+        `sources` are all the input partitions, or none while a topic is missing.
+        """
         if self._received:
             self.ledger.add(joined(self._received), time.time())
             self._received = []
         if self._retracted:
             self.ledger.retract(joined(self._retracted), time.time())
             self._retracted = []
-        if self.ledger.is_recounting and sources:
-            inflows = (self._inflows[source] for source in sources if source in self._inflows)
+        if self.ledger.is_recounting:
+            # A missing topic may come back, but one that was never read has nothing to recount.
+            inflows = (self._inflows[s] for s in sources or self._inflows if s in self._inflows)
             if not any(inflow.progress.is_recounting for inflow in inflows):
                 self.ledger.finish_recount()
         self.ledger.advance(min((inflow.clock for inflow in self._inflows_of(sources)), default=0))
