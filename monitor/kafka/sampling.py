@@ -10,6 +10,7 @@ from monitor.kafka.cluster import Cluster, Topic
 from monitor.kafka.log_reader import LogReader
 
 _PATIENCE_SECONDS = 15
+_SAMPLE_BYTES = 32 << 20  # of a topic
 
 
 def latest_records(clients: Clients, cluster: Cluster, topic: Topic, count: int) -> list[Message]:
@@ -40,22 +41,30 @@ def latest_records(clients: Clients, cluster: Cluster, topic: Topic, count: int)
 
 
 def earliest_records(
-    clients: Clients, topic: str, extents: Mapping[int, tuple[int, int]], count: int
+    clients: Clients, topic: str, extents: Mapping[int, tuple[int, int]], least: int, most: int
 ) -> dict[int, list[Message]]:
-    """At most `count` records of each partition, given the offsets at which it begins and ends."""
+    """The first records of each partition between two offsets.
+
+    They are at most `most`, and no more than `least` where they would take too much memory.
+    """
     reader, found = LogReader(clients, topic), {p: list[Message]() for p in extents}
+    room = {partition: _SAMPLE_BYTES // len(extents) for partition in extents}
     try:
         for partition, (first, _) in extents.items():
             reader.start(partition, first)
         deadline = time.monotonic() + _PATIENCE_SECONDS
         while reader.positions:
-            if time.monotonic() > deadline:
+            if records := reader.read(0.02):
+                deadline = time.monotonic() + _PATIENCE_SECONDS
+            elif time.monotonic() > deadline:
                 raise KafkaUnavailableError(f"cannot read topic {topic}: no record arrived")
-            for record in reader.read(0.02):
+            for record in records:
                 found[record.partition() or 0].append(record)
+                room[record.partition() or 0] -= len(record)
             for partition, position in list(reader.positions.items()):
-                if len(found[partition]) >= count or position >= extents[partition][1]:
+                wanted = most if room[partition] > 0 else least
+                if len(found[partition]) >= wanted or position >= extents[partition][1]:
                     reader.stop(partition)
     finally:
         close_all([reader.consumer])
-    return {partition: records[:count] for partition, records in found.items()}
+    return {partition: records[:most] for partition, records in found.items()}

@@ -32,6 +32,8 @@ class Outline(NamedTuple):
     position: Progress | Checkpoint
     events: int
     newest_time: int
+    oldest_time: int
+    """0 if it is not known."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,7 +55,8 @@ class Snapshot:
 
     @property
     def outline(self) -> Outline:
-        return Outline(self.position, self.tally.events, self.tally.newest_time)
+        tally = self.tally
+        return Outline(self.position, tally.events, tally.newest_time, tally.oldest_time)
 
 
 class Subtotal(NamedTuple):
@@ -68,6 +71,7 @@ class _Header(Struct, omit_defaults=True):
     newest_time: Signed
     progress: Progress | None = None
     checkpoint: Checkpoint | None = None
+    oldest_time: Signed = 0
 
 
 class _SubtotalHeader(Struct):
@@ -79,6 +83,7 @@ def encode_snapshot(key: StateKey, snapshot: Snapshot) -> bytes:
     header = _Header(
         events=tally.events,
         newest_time=tally.newest_time,
+        oldest_time=tally.oldest_time if tally.events else 0,
         progress=position if isinstance(position, Progress) else None,
         checkpoint=position if isinstance(position, Checkpoint) else None,
     )
@@ -94,7 +99,8 @@ def outline(key: StateKey, value: bytes) -> Outline:
     position = header.checkpoint if key.source.topic == LEDGER else header.progress
     if position is None:
         raise UnreadableError(_UNFIT)
-    return Outline(position, header.events, header.newest_time)
+    oldest_time = header.oldest_time if isinstance(header, _Header) else 0
+    return Outline(position, header.events, header.newest_time, oldest_time)
 
 
 def decode_snapshot(key: StateKey, value: bytes, definition: Definition) -> Snapshot:

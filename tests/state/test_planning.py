@@ -83,6 +83,56 @@ def test_an_experiment_on_other_topics_takes_nothing_over():
     assert edition.origin is None
 
 
+@pytest.mark.parametrize("start", [EPOCH - 60, EPOCH, EPOCH + 60, EPOCH + 300])
+def test_counted_offsets_that_are_gone_outweigh_the_times_of_those_that_remain(start):
+    stored = [first(start=EPOCH)._replace(oldest_time=(EPOCH + 60) * 10**6)]
+    for whole_since in (5, None):
+        logs = {SOURCE: Log(600, 1000, whole_since)}
+        assert verbs(defined(start=start, where={"a": 1}), stored, logs) == ["keeps", "recounts"]
+        assert verbs(defined(start=start, replicates=128), stored, logs) == ["counts", "loses"]
+
+
+def test_a_later_start_takes_back_all_that_the_log_holds_before_it():
+    logs = {SOURCE: Log(600, 1000, 5)}
+    (edition,) = propose(defined(start=EPOCH + 300), [first(start=EPOCH)], logs).editions
+    assert edition.recount_from == EPOCH * 10**6
+
+
+def test_replacing_all_topics_is_a_loss_once():
+    other = Source("other", "id", 0)
+    logs, stored = {other: Log(0, 5)}, [first()]
+    assert verbs(defined(topics=["other"]), stored, logs) == ["counts", "loses"]
+    (moved,) = propose(defined(topics=["other"]), stored, logs).editions
+    stored.append(Stored(moved, {other: Progress(0, 5)}, {other: CUT}, 5, True))
+    assert verbs(defined(topics=["other"], where={"a": 1}), stored, logs) == ["counts"]
+
+
+def test_a_late_metric_per_user_has_everyone_whatever_is_added_with_it():
+    def serving(*added):
+        definition = defined(metrics=["ctr", *added])
+        editions = propose(definition, [first(metrics=["ctr"])], AGED).editions
+        return next(each.definition for each in editions if "revenue" in each.metrics)
+
+    assert serving("revenue").counts_every_event
+    assert serving("revenue", "per_click").counts_every_event
+
+
+def test_a_late_metric_keeps_its_users_through_further_edits():
+    def exposed(**edit):
+        return defined(per_user=True, exposure="display", **edit)
+
+    late = {"metrics": ["ctr", "revenue"], "segments": ["country"]}
+    stored = [first(per_user=True, exposure="display", metrics=["ctr"])]
+    _, inheriting, fresh = propose(exposed(**late), stored, AGED).editions
+    assert (inheriting.metrics, inheriting.segments) == (("revenue",), ())
+    assert (inheriting.origin.id, fresh.origin) == (stored[0].edition.id, None)
+
+    stored += [counted(inheriting), counted(fresh)]
+    edited = exposed(**late, measures={"revenue": REVENUE | {"value": ["amount", "total"]}})
+    _, whole, by_country = propose(edited, stored, AGED).editions
+    assert (whole.origin.id, by_country.origin.id) == (inheriting.id, fresh.id)
+
+
 def test_an_edit_in_the_middle_of_a_recount_goes_back_to_the_origin():
     stored = first()
     (edited,) = propose(defined(where={"a": 1}), [stored], AGED).editions

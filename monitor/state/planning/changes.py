@@ -39,8 +39,10 @@ def changes_of(
 ) -> Iterator[Change]:
     by_id = {each.edition.id: each for each in stored}
     is_cut = proposal.whole_since is not None
+    # What was left behind in a move to other topics is lost by that edit, and not by later ones.
+    here = [each for each in stored if each.events and each.progress.keys() & logs.keys()]
     irreplaceable = [
-        s for s in stored if not can_be_rebuilt(s, definition, logs, proposal.whole_since)
+        s for s in here or stored if not can_be_rebuilt(s, definition, logs, proposal.whole_since)
     ]
     yield from _change_of_users(definition, proposal.editions[0], stored)
     for edition in proposal.editions:
@@ -61,6 +63,8 @@ def changes_of(
             )
         elif begins:
             yield Change(Verb.LACK, f"any events of {names} before then, which have left the log")
+            if definition.settings.exposure and edition.since and not edition.origin:
+                yield Change(Verb.LACK, f"the exposures from before then in {names}")
         for topic in edition.compacted_topics:
             yield Change(Verb.LACK, f"the records that compaction has dropped from topic {topic}")
 

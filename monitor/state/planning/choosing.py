@@ -1,6 +1,6 @@
 """Choosing, for each of an experiment's breakdowns, the stored edition to go on from."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from monitor.config import Definition
 from monitor.config.definition import described
 from monitor.config.identity import (
+    Breakdown,
     breakdowns,
     discontinuity,
     fingerprint,
@@ -15,6 +16,7 @@ from monitor.config.identity import (
     own_config,
     selection,
 )
+from monitor.config.measures import USERS
 from monitor.state.plan import Edition, Extent, new_id, share_of
 from monitor.state.planning.reach import can_be_rebuilt, common_start, horizon
 from monitor.state.planning.stored import Logs, Stored
@@ -45,28 +47,63 @@ class _Chooser:
             and not each.is_overtaken(firsts)
         ]
         self._origins = [each for each in self._kin if not each.is_recounting(logs)]
-        ranked = sorted(self._origins, key=self._preference)
+        self._ranked = ranked = sorted(self._origins, key=self._preference)
         self._groups: dict[int | None, list[str]] = {}
         """The breakdowns' digests, by the rank of the best edition that holds them."""
         for key, (breakdown, *_) in self._breakdowns.items():
-            held = [holds(each.edition.definition, definition, breakdown) for each in ranked]
-            self._groups.setdefault(held.index(True) if any(held) else None, []).append(key)
+            self._groups.setdefault(self._best_place(key, breakdown), []).append(key)
         self._chosen = {place: ranked[place] for place in self._groups if place is not None}
-        self._whole_since = horizon(definition, list(self._chosen.values()) or self._kin, logs)
+        here = [each for each in stored if each.progress.keys() & logs.keys()]
+        witnesses = list(self._chosen.values()) or self._kin or here
+        self._whole_since = horizon(definition, witnesses, logs)
 
     def proposal(self) -> Proposal:
         groups, chosen, whole_since = self._groups, self._chosen, self._whole_since
-        if same := self._same_as(list(self._breakdowns), chosen):
+        # Late editions of one age differ in who their users are, so none stands in for another.
+        are_siblings = len(chosen) > 1 and all(each.edition.since for each in chosen.values())
+        if not are_siblings and (same := self._same_as(list(self._breakdowns), chosen)):
             editions = [same]
         elif all(
             can_be_rebuilt(s, self._definition, self._logs, whole_since) for s in chosen.values()
         ):
-            editions = [self._afresh(is_rebuilt=bool(chosen))]
+            editions = self._afresh(is_rebuilt=bool(chosen))
         else:
             editions = [self._going_on(chosen[place], groups[place]) for place in sorted(chosen)]
             if None in groups:
-                editions.append(self._late(groups[None]))
-        return Proposal(tuple(editions), whole_since)
+                editions += self._late(groups[None])
+        return Proposal(tuple(sorted(editions, key=self._precedence)), whole_since)
+
+    def _precedence(self, edition: Edition) -> tuple[int, int]:
+        """A metric is reported from the first edition that sums it, if only for a segment."""
+        served = [breakdown for key in edition.serves for breakdown in self._breakdowns[key]]
+        wholes = {metric for metric, segment in served if segment is None}
+        return edition.since or 0, len({metric for metric, _ in served} - wholes)
+
+    def _best_place(self, key: str, breakdown: Breakdown) -> int | None:
+        """The rank of the best edition that holds a breakdown."""
+        holders = [
+            (place, each)
+            for place, each in enumerate(self._ranked)
+            if holds(each.edition.definition, self._definition, breakdown)
+        ]
+        if not holders:
+            return None
+        # Among late editions of one age, it stays with the one whose users it has had so far.
+        place, best = holders[0]
+        for sibling_place, sibling in holders if best.edition.since else ():
+            is_sibling = self._preference(sibling)[:4] == self._preference(best)[:4]
+            if is_sibling and self._has_served(sibling.edition, key, breakdown):
+                return sibling_place
+        return place
+
+    def _has_served(self, edition: Edition, key: str, breakdown: Breakdown) -> bool:
+        """Also under another digest, which a cap or a fallback path gives it."""
+        earlier, now = edition.definition, share_of(self._definition, [key], None)
+        return key in edition.serves or any(
+            holds(share_of(earlier, [own], None), now, breakdown) and holds(now, earlier, served)
+            for own, (served, *_) in breakdowns(earlier).items()
+            if own in edition.serves
+        )
 
     def _preference(self, stored: Stored) -> tuple[int, ...]:
         edition, earlier = stored.edition, stored.edition.definition
@@ -139,28 +176,63 @@ class _Chooser:
             stems_from_format_1=origin.stems_from_format_1,
         )
 
-    def _late(self, keys: list[str]) -> Edition:
-        """For what no stored edition holds. Who was exposed before is still known."""
-        since = self._whole_since
-        edition = replace(self._edition(keys, since), extents=self._extents())
-        # The windows of users who were exposed earlier would lack their beginnings.
-        has_window = any(measure.has_window for measure in edition.definition.measures)
-        if has_window or not (since and self._origins and self._definition.settings.exposure):
-            return edition
-        origin = min(self._origins, key=self._preference).edition
-        return replace(edition, origin=_as_origin(origin), keeps_totals=False, recount_from=since)
+    def _late(self, keys: list[str]) -> list[Edition]:
+        """For what no stored edition holds. Breakdowns share one only if their users are the same.
 
-    def _afresh(self, *, is_rebuilt: bool) -> Edition:
+        So a metric's value does not depend on what else is added with it.
+        """
+        since, groups = self._whole_since, dict[tuple[bool, Hashable], list[str]]()
+        for key in keys:
+            groups.setdefault((self._can_inherit(key), self._users_of(key)), []).append(key)
+        editions = []
+        for (inherits, _), own in sorted(groups.items(), key=lambda group: not group[0][0]):
+            edition = replace(self._edition(own, since), extents=self._extents())
+            if inherits:
+                origin = _as_origin(self._ranked[0].edition)
+                edition = replace(edition, origin=origin, keeps_totals=False, recount_from=since)
+            editions.append(edition)
+        return editions
+
+    def _can_inherit(self, key: str) -> bool:
+        """Whether a late breakdown can count the users who were exposed before the horizon.
+
+        Their windows would lack their beginnings, and a new segment their values.
+        """
+        if not (self._whole_since and self._ranked and self._definition.settings.exposure):
+            return False
+        share, origin = share_of(self._definition, [key], None), self._ranked[0].edition.definition
+        has_window = any(measure.has_window for measure in share.measures)
+        return not has_window and _segments(share) <= _segments(origin)
+
+    def _users_of(self, key: str) -> Hashable:
+        """Equal for late breakdowns whose events make the same people users, or that need none."""
+        definition, metric = self._definition, self._breakdowns[key][0].metric
+        if definition.settings.exposure or not self._whole_since:
+            return None
+        whole = Breakdown(metric, None)
+        if any(holds(each.edition.definition, definition, whole) for each in self._ranked):
+            return "those of the earlier metrics"
+        share = share_of(definition, [key], None)
+        if share.counts_every_event or any(each.takes_every_event for each in share.measures):
+            return "everyone"
+        metrics = [definition.config.metrics[name] for name in share.metrics]
+        are_ratios = all(each.denominator not in (None, USERS) for each in metrics)
+        if are_ratios and not definition.settings.per_user:
+            return None
+        return tuple(map(described, share.measures))
+
+    def _afresh(self, *, is_rebuilt: bool) -> list[Edition]:
         keys, lacks_history = list(self._breakdowns), self._has_predecessor and not is_rebuilt
         lacks_history &= self._whole_since is not None
         if lacks_history and self._kin:
-            return replace(self._late(keys), lacks_history=True)
+            return [replace(edition, lacks_history=True) for edition in self._late(keys)]
         since = common_start(self._definition, self._logs)
-        return replace(
+        edition = replace(
             self._edition(keys, since),
             extents=self._extents() if since or is_rebuilt else (),
             lacks_history=lacks_history or since is not None,
         )
+        return [edition]
 
     def _edition(self, keys: list[str], since: int | None) -> Edition:
         share, logs = share_of(self._definition, keys, since), self._logs.items()
@@ -182,6 +254,10 @@ class _Chooser:
 
 def _uncapped(definition: Definition) -> set[str]:
     return {described(measure.model_copy(update={"cap": None})) for measure in definition.measures}
+
+
+def _segments(definition: Definition) -> set[str]:
+    return {described(definition.config.segments[name]) for name in definition.segments}
 
 
 def _as_origin(edition: Edition) -> Edition:

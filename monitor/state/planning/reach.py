@@ -25,12 +25,19 @@ def horizon(definition: Definition, stored: Sequence[Stored], logs: Logs) -> int
     # Of an emptied partition, and of one that is no longer read, only the state can tell.
     for source in newest.keys() | logs.keys():
         log = logs.get(source)
-        if source in newest and (log is None or 0 < log.first == log.end):
+        if source in newest and (log is None or (log.first and log.whole_since is None)):
             times.append(newest[source] + 1)
         elif log and log.first and log.emptied_by:
             times.append(max(newest.values(), default=log.emptied_by) + 1)
-    latest = max(times, default=0)
-    return latest if latest > (earliest_needed(definition) or 0) else None
+    latest, needed = max(times, default=0), earliest_needed(definition) or 0
+    if latest > needed:
+        return latest
+    # Offsets outweigh times. Only a horizon among the counted events, and before a start that has
+    # been moved past them, shows that what is gone is no longer wanted.
+    begins = [_counted_from(each) for each in stored if _has_lost_records(each, logs)]
+    if doubtful := [time for time in begins if time >= latest]:
+        return max(latest, min(needed, *doubtful)) or None
+    return None
 
 
 def common_start(definition: Definition, logs: Logs) -> int | None:
@@ -53,6 +60,9 @@ def can_be_rebuilt(
     """Whether counting the logs from zero would find every event that this edition has."""
     if not stored.events:
         return True
+    is_all_wanted = (earliest_needed(definition) or 0) <= _counted_from(stored)
+    if is_all_wanted and _has_lost_records(stored, logs):
+        return False
     earlier = stored.edition.definition
     for source in stored.progress.keys() & logs.keys():
         if logs[source].is_compacted or not is_same_format(earlier, definition, source.topic):
@@ -61,6 +71,21 @@ def can_be_rebuilt(
         stored.edition.origin is None
         and stored.progress.keys() == logs.keys()
         and all(logs[s].first <= own.first_offset for s, own in stored.progress.items())
+    )
+
+
+def _counted_from(stored: Stored) -> int:
+    """An edition has counted no event before this time."""
+    return max(earliest_needed(stored.edition.definition) or 0, stored.oldest_time)
+
+
+def _has_lost_records(stored: Stored, logs: Logs) -> bool:
+    """Whether the logs lack offsets that an edition has counted."""
+    return bool(stored.events) and any(
+        own.first_offset < min(logs[source].first, max(own.next_offset, own.recount[1]))
+        if source in logs
+        else stored.newest_times.get(source, 0) > 0
+        for source, own in stored.progress.items()
     )
 
 

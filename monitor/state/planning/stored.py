@@ -32,7 +32,7 @@ class Log(NamedTuple):
     first: int
     end: int
     whole_since: int | None = None
-    """The event time from which it lacks nothing; None if it has lost no record, or all."""
+    """The event time from which it lacks nothing; None if it has lost no record, or has none."""
     early_experiments: frozenset[str] = frozenset()
     """If it has lost records: the experiments that its first remaining ones belong to."""
     is_compacted: bool = False
@@ -51,6 +51,8 @@ class Stored(NamedTuple):
     newest_times: dict[Source, int]
     events: int
     has_all_parts: bool
+    oldest_time: int = 0
+    """That of its first event, or 0 if it is not known."""
 
     def is_recounting(self, sources: Collection[Source]) -> bool:
         """Whether it has yet to take something over from its origin, or to count it again."""
@@ -94,11 +96,11 @@ def stored_editions(catalog: Catalog, definition: Definition) -> list[Stored]:
 def progress_of(catalog: Catalog, edition: Edition) -> Stored:
     outlines = catalog.outlines(edition)
     events = sum(outline.events for outline in outlines.values())
+    oldest = min((o.oldest_time for o in outlines.values() if o.events), default=0)
     if not edition.parts:
         progress = {s: o.position for s, o in outlines.items() if isinstance(o.position, Progress)}
-        return Stored(
-            edition, progress, {s: o.newest_time for s, o in outlines.items()}, events, True
-        )
+        times = {source: outline.newest_time for source, outline in outlines.items()}
+        return Stored(edition, progress, times, events, True, oldest)
     parts = [o.position for o in outlines.values() if isinstance(o.position, Checkpoint)]
     newest = max((outline.newest_time for outline in outlines.values()), default=-1)
     times = {
@@ -107,7 +109,9 @@ def progress_of(catalog: Catalog, edition: Edition) -> Stored:
         for source, inflows in inflows_by_source(parts).items()
     }
     count = len(edition.parts)
-    return Stored(edition, ledger_progress(parts, count), times, events, len(parts) == count)
+    return Stored(
+        edition, ledger_progress(parts, count), times, events, len(parts) == count, oldest
+    )
 
 
 def _format_1(catalog: Catalog, definition: Definition) -> Iterator[Edition]:
