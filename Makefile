@@ -3,7 +3,7 @@ PORT ?= 9092
 RUN := .venv
 DEV := .venv-dev
 
-.PHONY: demo test test-quick test-cluster lint fuzz bench broker generate
+.PHONY: demo test test-quick test-cluster test-model lint fuzz bench broker generate
 
 demo: $(RUN)/installed
 	$(RUN)/bin/abmonitor demo $(ARGS)
@@ -17,6 +17,11 @@ test-quick: $(DEV)/installed
 
 test-cluster: $(DEV)/installed
 	$(DEV)/bin/pytest -rP tests/service/test_cluster_faults.py $(ARGS)
+
+test-model: export ABMONITOR_HISTORIES ?= 20
+test-model: export ABMONITOR_HISTORY_STEPS ?= 40
+test-model: $(DEV)/installed
+	$(DEV)/bin/pytest --numprocesses 4 tests/model/test_service.py $(ARGS)
 
 lint: $(DEV)/installed
 	$(DEV)/bin/ruff check .
@@ -37,7 +42,7 @@ broker: $(DEV)/installed
 	$(DEV)/bin/python -m testbed.broker --port $(PORT)
 
 $(DEV)/installed: EXTRAS := [dev]
-$(RUN)/installed $(DEV)/installed: pyproject.toml $(wildcard monitor/*.c monitor/*/*.[ch] monitor/*/*/*.[ch])
+$(RUN)/installed $(DEV)/installed: pyproject.toml $(shell find monitor -name '*.[ch]')
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("abmonitor needs Python 3.11 or later; name one, as in: make PYTHON=python3.12")'
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet --editable '.$(EXTRAS)'

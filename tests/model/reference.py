@@ -47,17 +47,15 @@ class Participant:
 class Experiment:
     """One experiment's results.
 
-    After an edit, `counted_by(index)` gives the config that each event stands under.
+    After an edit, `counted_by` lists the config that each event stands under, or None if none.
     """
 
     def __init__(self, config, name, events, counted_by=None):
         self.config, self.settings = config, config["experiments"][name]
         self.control = self.settings["control"]
         self.mixed_users = 0
-        taken = [
-            read(counted_by(index) if counted_by else config, name, event)
-            for index, event in enumerate(events)
-        ]
+        configs = [config] * len(events) if counted_by is None else counted_by
+        taken = [own and read(own, name, event) for own, event in zip(configs, events, strict=True)]
         taken = [event for event in taken if event]
         distinct = _without_repeats(taken)
         self.duplicates = len(taken) - len(distinct)

@@ -204,7 +204,11 @@ def test_what_format_2_counted_by_its_own_rules_is_put_right_as_far_as_the_log_r
 
     new = start_replica(config)
     after = comparing.settled(new, name)
-    cluster.produce(topic, resent := [each for each in records if each["event"] == "order"][:50])
+    firsts = {
+        (each["user_id"], each["id"]): each for each in reversed(records) if each["event"] != "view"
+    }
+    resent = [each for each in firsts.values() if each["event"] == "order"][-50:]
+    cluster.produce(topic, resent)
     results = comparing.settled(new, name)
     summary, earlier = (comparing.summary_of(each, name) for each in (results, before))
     assert summary["measures"] == comparing.summary_of(after, name)["measures"]
@@ -214,14 +218,13 @@ def test_what_format_2_counted_by_its_own_rules_is_put_right_as_far_as_the_log_r
         return
     since = summary["edit_since"] or 0
     assert since < config["experiments"][name]["phases"][0]["from"]
-    firsts = {
-        (each["user_id"], each["id"]): each for each in reversed(records) if each["event"] != "view"
-    }
-    stood = [
-        each
-        for each in records
-        if each["timestamp"] >= since or firsts.get((each["user_id"], each["id"])) is each
-    ]
-    model = reference.Experiment(config, name, stood)
+
+    def counts(event):
+        """An id from before the recount has no name, so within an hour it still makes a repeat."""
+        first = firsts.get((event["user_id"], event["id"]), event)
+        is_close = first["timestamp"] < since and event["timestamp"] < first["timestamp"] + 3600
+        return event is first or (event["timestamp"] >= since and not is_close)
+
+    model = reference.Experiment(config, name, list(filter(counts, records)))
     comparing.assert_same_users(results, name, model)
     comparing.assert_same_totals(results, name, model)
