@@ -1,7 +1,7 @@
-"""State of format 2, as the service stored it after an edit, opens whole.
+"""State of formats 2 and 3, as the service stored it after an edit, opens whole.
 
-Once a format is released its fixture stays as it is. `python -m tests.state.test_format_2 ADDRESS`
-wrote this one, by running the service against a broker.
+Once a format is released its fixture stays as it is. `python -m tests.state.test_stored_formats
+ADDRESS` writes that of the current format, by running the service against a broker.
 """
 
 import base64
@@ -18,6 +18,7 @@ from monitor.experiment.ledger import Ledger
 from monitor.experiment.tally import merged
 from monitor.service.ledger.restoring import restore
 from monitor.state.catalog import Catalog
+from monitor.state.framing import FORMAT_VERSION, format_of
 from monitor.state.keys import decode_key
 from monitor.state.plan import plan_fingerprint
 from monitor.state.topic import StateRecord
@@ -26,7 +27,7 @@ from testbed.replica import Replica
 from tests.service.fault_traffic import fault_config, fault_events
 from tests.support.traffic import EPOCH, assert_same_tally, fold_offline
 
-PATH = Path(__file__).parent / "fixtures" / "format-2.json"
+FIXTURES = Path(__file__).parent / "fixtures"
 EVENTS = 240
 
 
@@ -36,9 +37,13 @@ def message(record):
     )
 
 
-@pytest.mark.parametrize("name", ["edited", "ledger", "attributed"])
-def test_it_matches_a_fold_of_its_events(name):
-    fixture, catalog = json.loads(PATH.read_text()), Catalog()
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(2, "edited"), (2, "ledger"), (2, "attributed"), (3, "ledger"), (3, "attributed")],
+)
+def test_it_matches_a_fold_of_its_events(version, name):
+    fixture, catalog = json.loads((FIXTURES / f"format-{version}.json").read_text()), Catalog()
+    assert {format_of(record.value()) for record in map(message, fixture["changelog"])} == {version}
     for record in map(message, fixture["state"]):
         assert catalog.read(StateRecord(record, decode_key(record.key()), record.value())) is None
     definition = define(parse_config(fixture["config"]), name)
@@ -56,6 +61,10 @@ def test_it_matches_a_fold_of_its_events(name):
         restore(ledger, key, snapshots[key.source], map(message, fixture["changelog"]))
         refolded = Ledger.inherit(ledger, definition, recount_from=None, parts=1)
         assert_same_tally(refolded.tally, expected.tally(name), definition)
+        if version > 2:
+            by_arm = refolded.tally.missing_by_arm
+            assert by_arm.any()
+            assert by_arm.tolist() == expected.tally(name).missing_by_arm.tolist()
 
 
 def write_fixture(address, folder):
@@ -66,8 +75,9 @@ def write_fixture(address, folder):
             "user_id": f"u{int(record['user_id'][1:]) % 12}",
             "timestamp": EPOCH + 100 * index,
         }
-    config = fault_config(cluster.kafka_section(topic, ledger_partitions=1), set(), has_ids=False)
-    del config["experiments"]["plain"]
+    config = fault_config(cluster.kafka_section(topic, ledger_partitions=1), set(), has_ids=True)
+    closing = {"from": EPOCH + 100 * (EVENTS - 80), "variants": {"A": 1}}
+    config["experiments"]["attributed"]["phases"].append(closing)
     for settings in config["experiments"].values():
         settings["replicates"] = 4
     cluster.produce(topic, records)
@@ -89,7 +99,8 @@ def write_fixture(address, folder):
 
     stored = {"state": last_records("state"), "changelog": last_records("state-changelog")}
     config["kafka"] = {"topics": [topic], "ledger_partitions": 1}
-    PATH.write_text(json.dumps({"config": config, **stored, "events": records}) + "\n")
+    path = FIXTURES / f"format-{FORMAT_VERSION}.json"
+    path.write_text(json.dumps({"config": config, **stored, "events": records}) + "\n")
     cluster.clean_up()
 
 
