@@ -12,7 +12,7 @@ from monitor.calibration.splits import Splits
 from monitor.config import Definition
 from monitor.experiment.axes import planned_shares
 from monitor.experiment.breakdowns.placing import SEGMENT_PRECISION
-from monitor.experiment.breakdowns.segments import SegmentSums
+from monitor.experiment.metrics import ArmSums
 from monitor.experiment.population import Headcount
 from monitor.stats.accumulator import fold
 from monitor.stats.buckets import (
@@ -131,7 +131,7 @@ class BreakdownSplits:
             histograms[measure] = Histogram(buckets, weighted, self._steps[measure], precision)
         return histograms
 
-    def segment_sums(self) -> tuple[SegmentSums, Flags]:
+    def segment_sums(self) -> tuple[ArmSums, Flags]:
         """And which values have a sound split, as all do here."""
         definition = self._definition
         users, total = self._sums[..., -1, 0], self._sums[..., -1, :].sum(axis=-2)
@@ -139,4 +139,4 @@ class BreakdownSplits:
             total = np.repeat(total[..., :1], total.shape[-1], axis=-1)
         headcount = Headcount(planned_shares(definition), users, total, is_exact=True)
         histograms = self.histograms(definition.settings.replicates)
-        return SegmentSums(self._sums, headcount, histograms), np.ones(users.shape[:2], np.bool_)
+        return ArmSums(self._sums, headcount, histograms), np.ones(users.shape[:2], np.bool_)

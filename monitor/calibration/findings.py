@@ -10,7 +10,6 @@ from monitor.arrays import Flags, Floats, Ints
 from monitor.calibration.results import FalseAlarms, ObservedCoverage, Spread
 from monitor.calibration.trials import WATCHED_METHODS, Kind
 from monitor.config import Definition
-from monitor.experiment.breakdowns.quantiles import quantile_metrics
 from monitor.stats.comparison import Inference, side_of_zero
 from monitor.stats.intervals import Bounds
 
@@ -23,7 +22,7 @@ class Findings:
 
     def __init__(self, definition: Definition, totals: Floats, looks: int) -> None:
         self._definition, self._totals = definition, totals
-        self._metrics = definition.summed_metrics + quantile_metrics(definition)
+        self._metrics = [name for own in definition.metrics_by_kind.values() for name in own]
         self._tests = 0
         self._defined: dict[Kind, Ints] = defaultdict(self._no_counts)
         self._covered: dict[Kind, Ints] = defaultdict(self._no_counts)
@@ -135,7 +134,7 @@ class Findings:
     def _applies(self, method: str, name: str) -> bool:
         """The binomial formula is for so many successes in so many trials."""
         metric = self._definition.config.metrics[name]
-        if metric.of:
+        if name not in self._definition.summed_metrics:
             return method not in ("binomial", "clt")
         if method != "binomial" or metric.denominator is None:
             return method != "binomial"

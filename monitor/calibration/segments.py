@@ -8,7 +8,7 @@ from monitor.calibration.history import History
 from monitor.calibration.results import SegmentAlarms
 from monitor.calibration.splits import Splits
 from monitor.config import Definition
-from monitor.experiment.breakdowns.segments import segment_contrasts
+from monitor.experiment.metrics.segments import segment_estimates
 from monitor.stats.comparison import side_of_zero
 
 
@@ -27,11 +27,12 @@ class SegmentFindings:
             sums = BreakdownSplits(self._definition, breakdown, splits)
             for look in range(len(breakdown.steps)):
                 sums.add(look)
-                contrasts = list(segment_contrasts(self._definition, *sums.segment_sums()))
-                for _, inference, differs, _ in contrasts:
+                estimates = segment_estimates(self._definition, *sums.segment_sums())
+                for estimate, differs in estimates:
+                    inference = estimate.inference
                     sides = inference.ready * side_of_zero(inference.sequential_bounds("absolute"))
                     alarmed |= np.stack([sides, differs]).any(axis=(2, 3, 4))
-            self._ready += [contrast.inference.ready.ravel() for contrast in contrasts]
+            self._ready += [estimate.inference.ready.ravel() for estimate, _ in estimates]
         self._alarmed.append(alarmed)
 
     def alarms(self) -> SegmentAlarms | None:

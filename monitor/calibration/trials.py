@@ -9,16 +9,9 @@ from monitor.arrays import Flags, Floats
 from monitor.calibration.breakdowns import BreakdownSplits
 from monitor.calibration.splits import Splits
 from monitor.config import Definition
-from monitor.experiment.breakdowns.quantiles import quantile_contrast
-from monitor.experiment.contrasts import (
-    algorithm_3,
-    arms_of,
-    contrast,
-    metric_moments,
-    paired,
-    rule_of,
-)
-from monitor.experiment.cuped import adjust, adjusted_contrast
+from monitor.experiment.metrics import ArmSums, Ratios, estimates_of
+from monitor.experiment.metrics.pairs import rule_of
+from monitor.experiment.metrics.ratios import paired
 from monitor.stats.comparison import ONE_LOOK_METHODS, Inference, side_of_zero
 from monitor.stats.estimators import EFFECTS
 from monitor.stats.intervals import Bounds, binomial_interval, normal_interval
@@ -40,20 +33,19 @@ def look(
 ) -> Inference:
     """[test, treatment, metric], from the first `replicates` of the weights.
 
-    The quantiles, from the histograms of the `whole`, follow the other metrics.
+    The metrics are in the order of their kinds. Quantiles need the histograms of the `whole`.
     """
-    headcount = splits.headcount(replicates)
-    arms = arms_of(definition, splits.sums[..., : 1 + replicates], headcount)
-    summed = contrast(definition, arms, headcount)
-    if definition.settings.cuped and definition.summed_metrics:
-        sums = splits.sums[..., : 1 + replicates]
-        adjusted = adjust(definition, sums, splits.pooled_moments, headcount)
-        summed = adjusted_contrast(definition, adjusted, headcount, summed)
-    if whole is None or not definition.histograms:
-        return summed
-    histograms = {at: h.within(np.s_[:, 0]) for at, h in whole.histograms(replicates).items()}
-    quantiles = quantile_contrast(definition, histograms, rule_of(definition)).inference
-    return summed.rearranged(lambda *both: np.concatenate(both, axis=2), quantiles)
+    histograms = whole.histograms(replicates) if whole else {}
+    sums = ArmSums(
+        splits.sums[..., : 1 + replicates],
+        splits.headcount(replicates),
+        {place: histogram.within(np.s_[:, 0]) for place, histogram in histograms.items()},
+        splits.pooled_moments if definition.settings.cuped else None,
+    )
+    first, *others = (estimate.inference for estimate in estimates_of(definition, sums))
+    return (
+        first.rearranged(lambda *each: np.concatenate(each, axis=2), *others) if others else first
+    )
 
 
 def alarms(inference: Inference, *, is_last: bool) -> Flags:
@@ -78,23 +70,9 @@ def final_intervals(
     whole: BreakdownSplits | None = None,
 ) -> Iterator[tuple[Kind, Bounds]]:
     """Every one-look interval on all of the data, as [test, treatment, metric]."""
-    headcount = splits.headcount()
-    arms = arms_of(definition, splits.sums, headcount)
-    inference = look(definition, splits, definition.settings.replicates)
-    errors, quantiles = {}, len(definition.metrics) - len(definition.summed_metrics)
-    # Algorithm 3 takes the phases' users to be distinct, as only a ledger makes them.
-    if definition.summed_metrics and (definition.phases == 1 or definition.settings.per_user):
-        if definition.settings.cuped:
-            moments = adjust(definition, splits.sums, moments, headcount).moments
-        else:
-            moments = metric_moments(definition, moments)
-        errors = algorithm_3(definition, moments, arms, headcount, inference)
-    for level in levels:
-        binomial = binomial_interval(*paired(definition, arms), level)
-        yield Kind("binomial", None, level, "absolute"), _padded(binomial, quantiles)
-        for scale, se in errors.items():
-            clt = normal_interval(inference.estimate(scale), se, level)
-            yield Kind("clt", None, level, scale), _padded(clt, quantiles)
+    if metrics := definition.summed_metrics:
+        sums = ArmSums(splits.sums, splits.headcount(), {}, moments)
+        yield from _by_formula(Ratios(definition, metrics, sums, rule_of(definition)), levels)
     for count in replicate_counts:
         inference = look(definition, splits, count, whole)
         for scale in EFFECTS:
@@ -102,6 +80,21 @@ def final_intervals(
             for level in levels:
                 for method, interval in ONE_LOOK_METHODS.items():
                     yield Kind(method, count, level, scale), interval(effects, level)
+
+
+def _by_formula(ratios: Ratios, levels: Iterable[float]) -> Iterator[tuple[Kind, Bounds]]:
+    """The intervals that need no replicates."""
+    definition, inference = ratios.definition, ratios.inference
+    quantiles = len(definition.metrics) - len(ratios.metrics)
+    # Algorithm 3 takes the phases' users to be distinct, as only a ledger makes them.
+    are_distinct = definition.phases == 1 or definition.settings.per_user
+    errors = (ratios.clt_errors() if are_distinct else None) or {}
+    for level in levels:
+        binomial = binomial_interval(*paired(definition, ratios.arms), level)
+        yield Kind("binomial", None, level, "absolute"), _padded(binomial, quantiles)
+        for scale, se in errors.items():
+            clt = normal_interval(inference.estimate(scale), se, level)
+            yield Kind("clt", None, level, scale), _padded(clt, quantiles)
 
 
 def _padded(bounds: Bounds, quantiles: int) -> Bounds:

@@ -9,7 +9,7 @@ from xxhash import xxh3_64_intdigest
 
 from monitor.config.base import Section
 from monitor.config.experiments import Experiment
-from monitor.config.measures import USERS, Measure
+from monitor.config.measures import USERS, Kind, Measure, Metric
 from monitor.config.root import Config
 from monitor.config.times import microseconds
 
@@ -50,17 +50,31 @@ class Definition:
     treatments: tuple[str, ...] = field(init=False)
     shares: tuple[tuple[float, ...], ...] = field(init=False)
     """[phase, variant]"""
-    summed_metrics: tuple[str, ...] = field(init=False)
-    """All of `metrics` but the quantiles."""
+    metrics_by_kind: Mapping[Kind, tuple[str, ...]] = field(init=False)
+    """For the kinds that it has."""
 
     def __post_init__(self) -> None:
         plans, metrics = self.settings.shares_by_phase, self.config.metrics
+        kinds = {kind: tuple(m for m in self.metrics if metrics[m].kind is kind) for kind in Kind}
         for name, value in (
             ("treatments", self.settings.treatments),
             ("shares", tuple(tuple(plan[v] for v in self.variants) for plan in plans)),
-            ("summed_metrics", tuple(name for name in self.metrics if metrics[name].of is None)),
+            ("metrics_by_kind", {kind: names for kind, names in kinds.items() if names}),
         ):
             object.__setattr__(self, name, value)
+
+    @property
+    def summed_metrics(self) -> tuple[str, ...]:
+        """The ratios."""
+        return self.metrics_by_kind.get(Kind.RATIO, ())
+
+    @property
+    def histogram_places(self) -> tuple[int, ...]:
+        """What each of its histograms is filed under."""
+        return self.histograms
+
+    def histogram_place(self, metric: Metric) -> int:
+        return self.columns[metric.measure]
 
     @property
     def salt(self) -> int:
@@ -112,7 +126,11 @@ def define(
     if settings.per_user:
         columns[USERS] = _width(settings, len(order)) - 1
     segments = settings.segments if segments is None else segments
-    quantiles_of = filter(None, (config.metrics[metric].of for metric in served))
+    used = [config.metrics[metric] for metric in served]
+
+    def places_for(kind: Kind) -> tuple[int, ...]:
+        return tuple(sorted({columns[metric.measure] for metric in used if metric.kind is kind}))
+
     return Definition(
         name=name,
         config=config,
@@ -124,7 +142,7 @@ def define(
         phase_starts=tuple(microseconds(phase.start) for phase in settings.phases),
         measures=tuple(by_description[description] for description in order),
         columns=columns,
-        histograms=tuple(sorted({columns[measure] for measure in quantiles_of})),
+        histograms=places_for(Kind.EVENT_QUANTILE),
         counts_every_event=_counts_every_event(config, settings, served, named),
         has_format_2_rules=has_format_2_rules,
     )

@@ -7,7 +7,7 @@ from xxhash import xxh3_64_hexdigest
 
 from monitor.config.definition import Definition, described
 from monitor.config.events import TopicEvents
-from monitor.config.measures import USERS, Measure
+from monitor.config.measures import USERS, Kind, Measure
 from monitor.config.times import microseconds
 
 # Every other key of an experiment is taken to decide which events count, and how.
@@ -22,6 +22,7 @@ _INFERENCE_KEYS = {
     "min_duration",
 }
 _KEYS_IN_THE_AXES = {"guardrails", "metrics", "phases", "segments", "variants"}
+_KIND_MARKS = {Kind.RATIO: False, Kind.EVENT_QUANTILE: True}  # as stored digests have them
 
 
 class Breakdown(NamedTuple):
@@ -38,7 +39,7 @@ def breakdowns(definition: Definition) -> dict[str, list[Breakdown]]:
         for segment in (None, *definition.segments):
             measures = sorted(map(described, _measures(definition, metric)))
             by = segment and described(config.segments[segment])
-            key = digest([measures, config.metrics[metric].of is not None, by])
+            key = digest([measures, _KIND_MARKS[config.metrics[metric].kind], by])
             found.setdefault(key, []).append(Breakdown(metric, segment))
     return found
 
@@ -46,7 +47,8 @@ def breakdowns(definition: Definition) -> dict[str, list[Breakdown]]:
 def holds(earlier: Definition, definition: Definition, breakdown: Breakdown) -> bool:
     """Whether the sums of `earlier` have all that one of `definition`'s breakdowns needs."""
     config, (metric, segment) = definition.config, breakdown
-    places = earlier.histograms if config.metrics[metric].of else range(len(earlier.measures))
+    needs_events = config.metrics[metric].kind is Kind.EVENT_QUANTILE
+    places = earlier.histograms if needs_events else range(len(earlier.measures))
     summed = {measure_identity(earlier.measures[place]) for place in places}
     return summed >= set(map(measure_identity, _measures(definition, metric))) and (
         segment is None or described(config.segments[segment]) in _segments(earlier)

@@ -1,5 +1,6 @@
 """What is summed, compared and broken down, for any experiment to use."""
 
+from enum import Enum, auto
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
@@ -44,6 +45,15 @@ class Measure(Section):
         return self
 
 
+class Kind(Enum):
+    """What is summed for a metric. `monitor.experiment.metrics` has an estimator for each."""
+
+    RATIO = auto()
+    """The totals of its measures."""
+    EVENT_QUANTILE = auto()
+    """A histogram of its measure's values, an event at a time."""
+
+
 class Metric(Section):
     """A numerator with or without a denominator, or a quantile of a measure's event values."""
 
@@ -52,6 +62,10 @@ class Metric(Section):
     quantile: float | None = None
     of: Name | None = None
     better: Literal["higher", "lower"] = "higher"
+
+    @property
+    def kind(self) -> Kind:
+        return Kind.RATIO if self.of is None else Kind.EVENT_QUANTILE
 
     @property
     def measure(self) -> str:

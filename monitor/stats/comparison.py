@@ -114,6 +114,15 @@ class Inference:
     def estimate(self, scale: str) -> Floats:
         return EFFECTS[scale](self.control[..., 0], self.treatment[..., 0])
 
+    def values_at(self, at: tuple[int, ...]) -> tuple[float, float]:
+        """The control's and the treatment's plain values in one comparison."""
+        control, treatment = (
+            # One control may stand beside every treatment.
+            values.item(*(place % size for place, size in zip(at, values.shape, strict=False)), 0)
+            for values in (self.control, self.treatment)
+        )
+        return control, treatment
+
     def effects(self, scale: str) -> Floats:
         """Algorithm 1's output, [..., 1 + M]; all NaN where it supports no interval."""
         effects = EFFECTS[scale](self.control, self.treatment)

@@ -10,8 +10,8 @@ from monitor.calibration.splits import random_splits
 from monitor.calibration.trials import look
 from monitor.errors import InputError
 from monitor.events.extraction import Extractor
-from monitor.experiment.breakdowns.segments import segment_contrasts
 from monitor.experiment.inference import report_experiment
+from monitor.experiment.metrics.segments import segment_estimates
 from monitor.experiment.tally import empty_tally, with_rows
 from tests.experiment.breakdowns.events import (
     START,
@@ -53,7 +53,8 @@ def test_a_blank_test_gives_the_services_intervals():
     bounds = look(definition, splits, 64, whole).sequential_bounds("absolute")
     served = report.comparison("slow", "B").interval("absolute", "sequential")
     assert [bound[1, 0, 1] for bound in bounds] == pytest.approx(served[3:5])
-    for (metric,), inference, *_ in segment_contrasts(definition, *divided.segment_sums()):
+    for estimate, _ in segment_estimates(definition, *divided.segment_sums()):
+        (metric,), inference = estimate.metrics, estimate.inference
         served = compared(report, "android", metric).interval("absolute", "sequential")
         bounds = inference.sequential_bounds("absolute")
         assert [bound[1, 0, 0, 0] for bound in bounds] == pytest.approx(served[3:5])

@@ -45,9 +45,11 @@ def segment_sums(definition: Definition, breakdowns: Breakdowns, segment: str) -
 def _histograms(
     definition: Definition, breakdowns: Breakdowns, groups: range, precision: int
 ) -> dict[int, Histogram]:
+    if not definition.histogram_places:
+        return {}
     histograms, all_cells = {}, _of_groups(breakdowns.histograms, groups)
     columns = 1 + definition.settings.replicates
-    for measure in definition.histograms:
+    for measure in definition.histogram_places:
         cells = all_cells.where(Axis.MEASURE.places(all_cells.keys) == measure)
         own = Axis.BUCKET.places(cells.keys) - BUCKET_OFFSET
         buckets = np.union1d(own, [0])  # never none

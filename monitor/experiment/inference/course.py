@@ -1,39 +1,37 @@
 """An experiment's course in time: each lift's history, and when the expected lift would show."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
 
 from monitor.arrays import Floats, Ints
-from monitor.config import USERS, Definition
-from monitor.experiment.contrasts import arms_of, pair_places, paired
+from monitor.config import USERS
 from monitor.experiment.inference.verdicts import defined
+from monitor.experiment.metrics.pairs import pair_places
+from monitor.experiment.metrics.ratios import Ratios, paired
 from monitor.experiment.population import Headcount
 from monitor.experiment.report import HistoryPoint
 from monitor.experiment.timeline import Timeline
 from monitor.stats import growth
-from monitor.stats.comparison import MIN_EFFECTIVE_USERS, Inference, Rule, infer
-from monitor.stats.estimators import Arm, divide
+from monitor.stats.comparison import MIN_EFFECTIVE_USERS, Rule, infer
+from monitor.stats.estimators import divide
 from monitor.stats.intervals import bootstrap_clt_interval
 
 DEFAULT_LIFT = 0.05
 _DAY = 86_400
 
 
-@dataclass(frozen=True)
 class Course:
-    """For the summed metrics. Times are seconds since the epoch."""
+    """The ratios' past and future, from the timeline. Times are seconds since the epoch."""
 
-    definition: Definition
-    sums: Floats
-    timeline: Timeline
-    """Without its stray slices."""
-    headcount: Headcount
-    inference: Inference
-    arms_of: Callable[[Definition, Floats, Headcount], Arm] = arms_of
-    """As `inference` had its arms from the sums."""
+    def __init__(self, ratios: Ratios, timeline: Timeline) -> None:
+        """`timeline` is without its stray slices."""
+        self.definition, self.inference, self.timeline = (
+            ratios.definition,
+            ratios.inference,
+            timeline,
+        )
+        self.sums, self.headcount, self._ratios = ratios.sums.sums, ratios.sums.headcount, ratios
 
     @np.errstate(all="ignore")
     def detection_etas(self) -> Floats:
@@ -70,7 +68,7 @@ class Course:
         sums = self.sums[..., :1] - (plain[::-1].cumsum(axis=0)[::-1] - plain)
         sums[np.abs(sums) <= 1e-12 * np.abs(self.sums[..., :1])] = 0.0
         factors = self._error_factors(self._amounts(sums), np.nan_to_num(self._clustering()))[at]
-        arms = paired(definition, self.arms_of(definition, sums, self._headcount_of(sums)))
+        arms = paired(definition, self._ratios.arms_at(sums, self._headcount_of(sums)))
         control, treatment = (
             each[at] for each in np.broadcast_arrays(*(a.value[..., 0] for a in arms))
         )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from monitor.config import Definition
 from monitor.config.times import microseconds
-from monitor.experiment.contrasts import pair_cells
+from monitor.experiment.metrics.pairs import pair_cells
 from monitor.experiment.tally import Tally
 from monitor.experiment.timeline import HANDFUL, Timeline
 

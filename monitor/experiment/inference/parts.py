@@ -8,28 +8,18 @@ import numpy as np
 from monitor.arrays import Floats
 from monitor.config import Definition
 from monitor.events.values import NO_TIME
-from monitor.experiment.contrasts import (
-    algorithm_3,
-    arms_of,
-    contrast,
-    metric_moments,
-    pair_users,
-)
-from monitor.experiment.cuped import adjust, adjusted_arms, adjusted_contrast
+from monitor.experiment.breakdowns.reading import overall_histograms
 from monitor.experiment.inference.course import Course
 from monitor.experiment.inference.diagnosis import suggested_phase, warnings_of
-from monitor.experiment.inference.per_user import with_ledger_counts, with_unadjusted
+from monitor.experiment.inference.per_user import with_ledger_counts
 from monitor.experiment.inference.progress import Progress
-from monitor.experiment.inference.quantiles import pooled_quantiles, quantile_comparisons
 from monitor.experiment.inference.segments import segment_reports
 from monitor.experiment.inference.verdicts import (
-    Standing,
     comparisons_of,
-    data_reasons,
     defined,
-    intervals_of,
     standing_reasons,
 )
+from monitor.experiment.metrics import ArmSums, Estimate, Ratios, estimates_of
 from monitor.experiment.population import Population, population_of
 from monitor.experiment.report import (
     Comparison,
@@ -40,7 +30,6 @@ from monitor.experiment.report import (
 )
 from monitor.experiment.samples import EVERYONE, by_phase
 from monitor.experiment.tally import Tally
-from monitor.stats.estimators import Arm, divide
 
 
 # A denominator such as 1e-300 overflows what follows from it, which is then reported as undefined.
@@ -54,12 +43,16 @@ def report_part(
     if not population.users.all():
         # Taking an arm's last user back out can leave rounding errors behind.
         tally = replace(tally, sums=tally.sums * (population.users > 0)[..., None, None])
-    arms = arms_of(definition, tally.sums, population)
+    histograms = overall_histograms(definition, tally.breakdowns)
+    estimates = estimates_of(definition, ArmSums(tally.sums, population, histograms, tally.moments))
     standing = standing_reasons(definition, tally, population, coverage)
-    found, course = _summed_comparisons(definition, tally, arms, population, standing, progress)
-    found += quantile_comparisons(
-        definition, tally, population, standing, is_final=progress.is_final
-    )
+    found, course = list[Comparison](), None
+    for estimate in estimates:
+        etas = None
+        if isinstance(estimate, Ratios):  # the timeline holds only sums
+            course = Course(estimate, progress.timeline)
+            etas = None if progress.has_ended else course.detection_etas()
+        found += comparisons_of(estimate, standing, is_final=progress.is_final, etas=etas)
     comparisons = tuple(sorted(found, key=lambda each: definition.metrics.index(each.metric)))
     phases, totals = _phases(definition, population), tally.sums[..., 0].sum(axis=0)
     now = max(progress.newest or 0.0, coverage.read_until or 0.0)
@@ -78,7 +71,7 @@ def report_part(
         sample_ratio_mismatch=population.ratio_mismatch,
         sample_ratio_p_value=population.ratio_p_value,
         measures={m: _by_variant(definition, totals[:, c]) for m, c in definition.columns.items()},
-        metric_values=_metric_values(definition, tally, arms, comparisons),
+        metric_values=_metric_values(definition, estimates, comparisons),
         comparisons=comparisons,
         events=tally.events,
         newest_event_time=None if tally.newest_time == NO_TIME else tally.newest_time / 1e6,
@@ -93,46 +86,6 @@ def report_part(
         values_missing={m: missing[c] for m, c in definition.columns.items() if missing.get(c)},
     )
     return with_ledger_counts(report, definition, tally)
-
-
-def _summed_comparisons(
-    definition: Definition,
-    tally: Tally,
-    arms: Arm,
-    population: Population,
-    standing: Standing,
-    progress: Progress,
-) -> tuple[tuple[Comparison, ...], Course | None]:
-    if not definition.summed_metrics:
-        return (), None
-    plain, plain_errors = contrast(definition, arms, population), None
-    if (moments := tally.moments) is not None:
-        of_metrics = metric_moments(definition, moments)
-        plain_errors = algorithm_3(definition, of_metrics, arms, population, plain)
-    inference, errors, adjusted, arms_at = plain, plain_errors, None, arms_of
-    if moments is not None and definition.settings.cuped:
-        adjusted = adjust(definition, tally.sums, moments, population)
-        inference = adjusted_contrast(definition, adjusted, population, plain)
-        errors = algorithm_3(definition, adjusted.moments, arms, population, inference)
-        arms_at = partial(adjusted_arms, moments=moments)
-    reasons = data_reasons(inference, np.minimum(*pair_users(definition, population)))
-    course = Course(definition, tally.sums, progress.timeline, population, inference, arms_at)
-    comparisons = comparisons_of(
-        definition,
-        definition.summed_metrics,
-        inference,
-        reasons,
-        standing,
-        is_final=progress.is_final,
-        clt_errors=errors,
-        etas=None if progress.has_ended else course.detection_etas(),
-    )
-    if adjusted:
-        unadjusted = intervals_of(plain, is_final=progress.is_final, clt_errors=plain_errors)
-        comparisons = with_unadjusted(
-            definition, comparisons, adjusted, inference, plain, unadjusted
-        )
-    return tuple(comparisons), course
 
 
 def _history(
@@ -168,17 +121,15 @@ def _phases(definition: Definition, population: Population) -> tuple[PhaseReport
 
 
 def _metric_values(
-    definition: Definition, tally: Tally, arms: Arm, comparisons: tuple[Comparison, ...]
+    definition: Definition, estimates: list[Estimate], comparisons: tuple[Comparison, ...]
 ) -> dict[str, dict[str, float | None]]:
     """Those that were compared, the control's as in its first pair; else over the open phases."""
-    pooled = divide(arms.x[..., 0].sum(axis=0), arms.y[..., 0].sum(axis=0))
     values: dict[str, dict[str, float | None]] = {
         metric: dict.fromkeys(definition.settings.all_variants) for metric in definition.metrics
     }
-    for metric, by_place in zip(definition.summed_metrics, pooled.T.tolist(), strict=True):
-        values[metric].update(zip(definition.variants, map(defined, by_place), strict=True))
-    if definition.histograms:
-        values |= pooled_quantiles(definition, tally)
+    for estimate in estimates:
+        for metric, own in zip(estimate.metrics, estimate.arm_values().T.tolist(), strict=True):
+            values[metric].update(zip(definition.variants, map(defined, own), strict=True))
     for pair in reversed(comparisons):
         compared = {definition.settings.control: pair.control_value, pair.variant: pair.value}
         values[pair.metric] |= {v: value for v, value in compared.items() if value is not None}

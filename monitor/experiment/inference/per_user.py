@@ -1,63 +1,20 @@
-"""What only a ledger adds to a report: CUPED, open windows and duplicates."""
+"""What only a ledger adds to a report: CUPED's coverage, open windows and duplicates."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
-import numpy as np
-from scipy.special import ndtr
-
-from monitor.arrays import Flags, Floats
 from monitor.config import Definition
 from monitor.events.rows import has_ids
-from monitor.experiment.contrasts import paired
-from monitor.experiment.cuped import Adjusted
-from monitor.experiment.inference.verdicts import At, defined
+from monitor.experiment.inference.verdicts import defined
 from monitor.experiment.report import (
-    Comparison,
     Coverage,
     CupedCoverage,
     ExperimentReport,
-    Interval,
 )
 from monitor.experiment.tally import Tally
-from monitor.stats.comparison import MIN_EFFECTIVE_USERS, Inference
 from monitor.stats.estimators import divide
-from monitor.stats.intervals import bootstrap_se
 
-_DIFFERED_P_VALUE = 0.0005  # over all comparisons; it is looked at again as users come
 _NEARLY_ALL = 0.99  # of the earlier period, whose first event always comes a little into it
-
-
-def with_unadjusted(
-    definition: Definition,
-    comparisons: Iterable[Comparison],
-    adjusted: Adjusted,
-    inference: Inference,
-    plain: Inference,
-    unadjusted: Callable[[At, bool], tuple[Interval, ...]],
-) -> Iterator[Comparison]:
-    """The comparisons from the adjusted `inference`, each with what CUPED changed in it."""
-    reductions = 1 - divide(inference.se, plain.se) ** 2
-    differed = _differed_before(definition, adjusted) & (
-        plain.effective_users >= MIN_EFFECTIVE_USERS
-    )
-    treatments, metrics = definition.settings.treatments, definition.summed_metrics
-    for comparison in comparisons:
-        at = treatments.index(comparison.variant), metrics.index(comparison.metric)
-        yield replace(
-            comparison,
-            unadjusted=unadjusted(at, comparison.ready),
-            variance_reduction=defined(reductions.item(at)),
-            differed_before=differed.item(at),
-        )
-
-
-def _differed_before(definition: Definition, adjusted: Adjusted) -> Flags:
-    control, treatments = paired(definition, adjusted.covariates)
-    differences = treatments.value - control.value
-    p_values: Floats = 2 * ndtr(-np.abs(divide(differences[..., 0], bootstrap_se(differences))))
-    return p_values * p_values.size < _DIFFERED_P_VALUE
 
 
 def with_ledger_counts(

@@ -3,18 +3,16 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from monitor.arrays import Flags, Ints
 from monitor.config import OTHER, Definition, Experiment
 from monitor.experiment.breakdowns.folding import sample_labels
 from monitor.experiment.breakdowns.reading import segment_histograms, segment_sums
-from monitor.experiment.breakdowns.segments import SegmentContrast, SegmentSums, segment_contrasts
-from monitor.experiment.contrasts import pair_users
-from monitor.experiment.inference.quantiles import quantile_reasons
-from monitor.experiment.inference.verdicts import Standing, data_reasons, intervals_of
+from monitor.experiment.inference.verdicts import Standing, intervals_of
+from monitor.experiment.metrics import ArmSums, Estimate
+from monitor.experiment.metrics.segments import segment_estimates
 from monitor.experiment.population import Headcount, Population, population_of
 from monitor.experiment.report import Reason, SegmentComparison, SegmentReport
 from monitor.experiment.samples import by_phase
@@ -56,11 +54,11 @@ def _reports(
         for own, label in zip(sums, sample_labels(definition, segment), strict=True)
     ]
     histograms = segment_histograms(definition, tally.breakdowns, segment)
-    own = SegmentSums(sums, _headcount(populations), histograms)
+    own = ArmSums(sums, _headcount(populations), histograms)
     is_sound = np.array([not population.ratio_mismatch for population in populations])
     comparisons: list[dict[tuple[str, str], SegmentComparison]] = [{} for _ in populations]
-    for contrast in segment_contrasts(definition, own, is_sound):
-        for place, each in _comparisons(definition, contrast, own.headcount, is_sound, standing):
+    for estimate, differs in segment_estimates(definition, own, is_sound):
+        for place, each in _comparisons(estimate, differs, is_sound, standing):
             comparisons[place][each.metric, each.variant] = each
 
     settings, listed = definition.settings, definition.config.segments[segment]
@@ -87,25 +85,15 @@ def _headcount(populations: Sequence[Population]) -> Headcount:
 
 
 def _comparisons(
-    definition: Definition,
-    contrast: SegmentContrast,
-    headcount: Headcount,
-    is_sound: NDArray[np.bool_],
-    standing: Standing,
+    estimate: Estimate, differs: Ints, is_sound: Flags, standing: Standing
 ) -> Iterator[tuple[int, SegmentComparison]]:
     """Each with its value's place."""
-    contrast = _with_values_as_treatments(contrast)
-    inference, users = contrast.inference, np.minimum(*pair_users(definition, headcount)).ravel()
-    if contrast.is_tied is None:
-        reasons = data_reasons(inference, users)
-    else:
-        reasons = quantile_reasons(inference, contrast.is_tied, users)
-    intervals = intervals_of(inference, is_final=False)
-    rows = enumerate(product(range(len(is_sound)), definition.settings.treatments))
-    for (row, (place, variant)), (index, metric) in product(rows, enumerate(contrast.metrics)):
+    definition, intervals = estimate.definition, intervals_of(estimate.inference, is_final=False)
+    for at in np.ndindex(differs.shape):
+        place, variant, metric = at[0], definition.treatments[at[1]], estimate.metrics[at[2]]
         mismatch = () if is_sound[place] else (Reason.SAMPLE_RATIO_MISMATCH,)
-        held = tuple(dict.fromkeys(standing[metric, variant] + mismatch + reasons((row, index))))
-        own = [each for each in intervals((row, index), not held) if each.method in _METHODS]
+        held = tuple(dict.fromkeys(standing[metric, variant] + mismatch + estimate.reasons(at)))
+        own = [each for each in intervals(at, not held) if each.method in _METHODS]
         # One look at each of many values would find something in nearly every experiment.
         side = next(each.significant for each in own if each.method == "sequential")
         comparison = SegmentComparison(
@@ -114,23 +102,10 @@ def _comparisons(
             better=definition.config.metrics[metric].better,
             reasons=held,
             intervals=tuple(each._replace(significant=side) for each in own),
-            differs=0 if held else contrast.differs.item(row, index),
+            differs=0 if held else differs.item(at),
             since=definition.since / 1e6 if definition.since else None,
         )
         yield place, comparison
-
-
-def _with_values_as_treatments(contrast: SegmentContrast) -> SegmentContrast:
-    """From [value, treatment, metric] to [value and treatment, metric]."""
-
-    def flat(array: NDArray[Any]) -> NDArray[Any]:
-        return array.reshape(-1, *array.shape[2:])
-
-    return contrast._replace(
-        inference=contrast.inference.rearranged(flat),
-        differs=flat(contrast.differs),
-        is_tied=None if contrast.is_tied is None else flat(contrast.is_tied),
-    )
 
 
 def _in_order(

@@ -1,18 +1,19 @@
 """From arrays [treatment, metric] to the report's comparisons, with the reasons for no verdict."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from math import isfinite
 
 import numpy as np
 
 from monitor.arrays import Floats, Ints
 from monitor.config import Definition
-from monitor.experiment.contrasts import PairCells, pair_cells, pair_places, pair_users
+from monitor.experiment.metrics import At, Estimate
+from monitor.experiment.metrics.pairs import PairCells, pair_cells, pair_places, pair_users
 from monitor.experiment.population import Population
 from monitor.experiment.report import Comparison, Coverage, Interval, Reason
 from monitor.experiment.tally import Tally
-from monitor.stats.comparison import MIN_EFFECTIVE_USERS, ONE_LOOK_METHODS, Inference, side_of_zero
-from monitor.stats.estimators import EFFECTS
+from monitor.stats.comparison import ONE_LOOK_METHODS, Inference, side_of_zero
+from monitor.stats.estimators import EFFECTS, divide
 from monitor.stats.intervals import Bounds, normal_interval
 from monitor.stats.strata import gap_in_shares
 
@@ -24,8 +25,6 @@ _EARLY_GAP = 0.03  # the standard error of a rate of 0.1%; a smaller gap moves n
 Reasons = tuple[Reason, ...]
 Standing = Mapping[tuple[str, str], Reasons]
 """By metric and treatment."""
-At = tuple[int, int]
-"""A treatment's place, and a metric's."""
 
 
 def defined(number: float) -> float | None:
@@ -95,26 +94,6 @@ def _biased_by_exclusion(definition: Definition, population: Population) -> set[
     }
 
 
-def data_reasons(inference: Inference, users: Floats) -> Callable[[At], Reasons]:
-    """For summed metrics. `users` are those of each pair's smaller arm."""
-    estimates, is_ready = inference.estimate("absolute"), inference.ready
-    is_zero = (inference.control[..., 0] == 0) & (inference.treatment[..., 0] == 0)
-
-    def reasons(at: At) -> Reasons:
-        if not users.item(at[0]):
-            return (Reason.EMPTY_ARM,)
-        if not isfinite(estimates.item(at)):
-            return (Reason.ZERO_DENOMINATOR,)
-        if is_ready.item(at):
-            return ()
-        if is_zero.item(at) and not inference.has_variance.item(at):
-            return (Reason.ZERO_NUMERATOR,)
-        is_little = inference.effective_users.item(at) < MIN_EFFECTIVE_USERS
-        return (Reason.TOO_LITTLE_DATA if is_little else Reason.NO_VARIANCE,)
-
-    return reasons
-
-
 def intervals_of(
     inference: Inference, *, is_final: bool, clt_errors: Mapping[str, Floats] | None = None
 ) -> Callable[[At, bool], tuple[Interval, ...]]:
@@ -136,39 +115,34 @@ def intervals_of(
     sides = side_of_zero(Bounds(*np.array(deciding).swapaxes(0, 1)))
     figures = np.array([(estimates[scale], *each) for (scale, _), each in bounds.items()])
     table = np.empty((*sides.shape[1:], len(bounds), len(Interval._fields)), object)
-    table[..., :2], table[..., -1] = list(bounds), sides.transpose(1, 2, 0)
-    table[..., 2:-1] = figures = figures.transpose(2, 3, 0, 1)
+    table[..., :2], table[..., -1] = list(bounds), sides.transpose(*range(1, sides.ndim), 0)
+    table[..., 2:-1] = figures = figures.transpose(*range(2, figures.ndim), 0, 1)
     table[..., 2:-1][~np.isfinite(figures)] = None
-    rows = table.tolist()
 
     def intervals(at: At, is_ready: bool) -> tuple[Interval, ...]:
-        own = rows[at[0]][at[1]]
+        own = table[at].tolist()
         return tuple(map(Interval._make, own if is_ready else [(*row[:-1], 0) for row in own]))
 
     return intervals
 
 
 def comparisons_of(
-    definition: Definition,
-    metrics: Sequence[str],
-    inference: Inference,
-    reasons: Callable[[At], Reasons],
-    standing: Standing,
-    *,
-    is_final: bool,
-    clt_errors: Mapping[str, Floats] | None = None,
-    etas: Floats | None = None,
+    estimate: Estimate, standing: Standing, *, is_final: bool, etas: Floats | None = None
 ) -> Iterator[Comparison]:
-    """`inference` is for `metrics`. `standing` reasons come before its own `reasons`."""
-    intervals = intervals_of(inference, is_final=is_final, clt_errors=clt_errors)
+    """Metric by metric. The `standing` reasons come before the estimate's own."""
+    definition, inference, plain = estimate.definition, estimate.inference, estimate.unadjusted
+    intervals = intervals_of(inference, is_final=is_final, clt_errors=estimate.clt_errors())
     deciding = inference.at_final_look() if is_final else inference
     p_values, detectable_lifts = deciding.p_value, deciding.detectable_lift
-    controls = np.broadcast_to(inference.control[..., 0], p_values.shape)
-    treatments = definition.treatments
-    for index, metric in enumerate(metrics):
-        for row, variant in enumerate(treatments):
+    if plain:
+        unadjusted = intervals_of(plain.inference, is_final=is_final, clt_errors=plain.clt_errors())
+        reductions = 1 - divide(inference.se, plain.inference.se) ** 2
+    differed = estimate.differed_before()
+    for index, metric in enumerate(estimate.metrics):
+        for row, variant in enumerate(definition.treatments):
             at = (row, index)
-            held = standing[metric, variant] + reasons(at)
+            held = standing[metric, variant] + estimate.reasons(at)
+            control_value, value = inference.values_at(at)
             yield Comparison(
                 metric=metric,
                 variant=variant,
@@ -179,7 +153,10 @@ def comparisons_of(
                 detectable_lift=defined(detectable_lifts.item(at)),
                 intervals=intervals(at, not held),
                 method="final" if is_final else "sequential",
-                control_value=defined(controls.item(at)),
-                value=defined(inference.treatment.item(*at, 0)),
+                control_value=defined(control_value),
+                value=defined(value),
                 detection_eta=None if held or etas is None else defined(etas.item(at)),
+                variance_reduction=defined(reductions.item(at)) if plain else None,
+                unadjusted=unadjusted(at, not held) if plain else (),
+                differed_before=differed is not None and differed.item(at),
             )

@@ -5,16 +5,13 @@ is their ratio over all arms. So c sums to zero, a mean is the case y = 1, and a
 linearised. The adjusted numerator is x - theta c, with theta from the moments of all arms together.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from monitor.arrays import Flags, Floats
 from monitor.config import USERS, Definition
-from monitor.experiment.contrasts import arms_of, contrast
 from monitor.experiment.population import Headcount
-from monitor.stats.comparison import Inference
 from monitor.stats.estimators import Arm, divide
 
 _ROUNDING = 1e-10  # a covariate's spread this small beside its parts is floating-point noise
@@ -29,8 +26,10 @@ class Adjusted(NamedTuple):
     """[..., phase, variant, metric, 3, 3]: the sums over users of z z', with z = (1, x, y)."""
 
 
-def adjust(definition: Definition, sums: Floats, moments: Floats, headcount: Headcount) -> Adjusted:
-    """For the summed metrics, each phase apart. `moments` may already be pooled over the arms."""
+def adjust(
+    definition: Definition, plain: Arm, sums: Floats, moments: Floats, headcount: Headcount
+) -> Adjusted:
+    """Adjusts the `plain` arms, each phase apart. `moments` may already be pooled over the arms."""
     places = np.array([_places(definition, metric) for metric in definition.summed_metrics], int)
     users, x0, y0 = (sums[..., places[:, at], :] for at in (0, 3, 4))
     products = moments[..., places[:, :, None], places[:, None, :]]
@@ -42,29 +41,12 @@ def adjust(definition: Definition, sums: Floats, moments: Floats, headcount: Hea
     mapping = np.zeros((*theta.shape, 3, 5))
     mapping[..., :3] = np.eye(3)
     mapping[..., 1, 3], mapping[..., 1, 4] = -theta, theta * earlier_ratio
-    plain = arms_of(definition, sums, headcount)
     is_open = (headcount.shares * headcount.users > 0)[..., None, None]
     return Adjusted(
         arms=Arm(plain.x - is_open * theta[..., None] * covariate, plain.y),
         covariates=Arm(is_open * covariate, is_open * users),
         moments=mapping @ products @ mapping.swapaxes(-1, -2),
     )
-
-
-def adjusted_arms(
-    definition: Definition, sums: Floats, headcount: Headcount, moments: Floats
-) -> Arm:
-    """As `arms_of`, for sums from any moment, with the theta that `moments` give."""
-    return adjust(definition, sums, moments, headcount).arms
-
-
-def adjusted_contrast(
-    definition: Definition, adjusted: Adjusted, headcount: Headcount, plain: Inference
-) -> Inference:
-    """Ready no sooner than the `plain` one, since a covariate adds no users."""
-    inference = contrast(definition, adjusted.arms, headcount)
-    se = np.where(plain.has_variance, inference.se, np.nan)
-    return replace(inference, se=se, effective_users=plain.effective_users)
 
 
 def _places(definition: Definition, name: str) -> list[int]:

@@ -1,53 +1,84 @@
-"""Every treatment against the control on every summed metric, as arrays [..., treatment, metric].
+"""Metrics that are one sum over another, or over the users that the planned shares imply."""
 
-Leading axes are free, so the service and blank tests take their numbers from the same code.
-"""
+from copy import copy
+from dataclasses import replace
+from math import isfinite
 
 import numpy as np
+from scipy.special import ndtr
 
-from monitor.arrays import Floats, Ints
+from monitor.arrays import Flags, Floats
 from monitor.config import Definition, Metric
+from monitor.experiment.metrics import cuped
+from monitor.experiment.metrics.estimate import At, Estimate
+from monitor.experiment.metrics.pairs import pair_places, pair_users, rule_of
 from monitor.experiment.population import Headcount
+from monitor.experiment.report import Reason
 from monitor.stats.clt import ArmStatistics, arm_statistics, clt_standard_errors
-from monitor.stats.comparison import Inference, Rule, compare
+from monitor.stats.comparison import MIN_EFFECTIVE_USERS, Inference, Rule, compare
 from monitor.stats.estimators import Arm, divide
+from monitor.stats.intervals import bootstrap_se
 from monitor.stats.strata import stratified, stratum_weights
 
 _CANCELLED = 1e-12  # a total this small beside its replicates is what rounding left of a zero
-
-PairCells = tuple[Ints, Ints]
-"""An index into [phase, variant] that gives [shared phase, arm], with the control first."""
+_DIFFERED_P_VALUE = 0.0005  # over all comparisons; it is looked at again as users come
 
 
-def rule_of(definition: Definition) -> Rule:
-    settings = definition.settings
-    comparisons = len(definition.treatments) * len(settings.all_metrics)
-    return Rule(
-        confidence=settings.confidence,
-        expected_lift=settings.expected_lift,
-        comparisons=comparisons if settings.correction == "bonferroni" else 1,
-        has_final_look=settings.final_look,
-    )
+class Ratios(Estimate):
+    """The paper's estimators. With `cuped`, they are adjusted wherever the sums have moments."""
 
+    def _infer(self, rule: Rule, stream: int) -> Inference:
+        definition, (sums, headcount, _, moments) = self.definition, self.sums
+        self.arms = arms_of(definition, sums, headcount)
+        self._adjusted = None
+        plain = self.inference = contrast(definition, self.arms, headcount, rule)
+        if moments is None or not definition.settings.cuped:
+            return plain
+        self.unadjusted = copy(self)
+        self._adjusted = cuped.adjust(definition, self.arms, sums, moments, headcount)
+        adjusted = contrast(definition, self._adjusted.arms, headcount, rule)
+        # It is ready no sooner than the plain one, since a covariate adds no users.
+        se = np.where(plain.has_variance, adjusted.se, np.nan)
+        return replace(adjusted, se=se, effective_users=plain.effective_users)
 
-def pair_places(definition: Definition) -> tuple[list[int], list[int]]:
-    """Where the control and the treatments stand on the variant axis."""
-    place, settings = definition.variants.index, definition.settings
-    return [place(settings.control)], [place(variant) for variant in definition.treatments]
+    def _own_reason(self, at: At) -> Reason | None:
+        inference = self.inference
+        control, treatment = inference.values_at(at)
+        if not isfinite(treatment - control):
+            return Reason.ZERO_DENOMINATOR
+        has_variance = not np.isnan(inference.se[at])
+        if control == treatment == 0 and not has_variance:
+            return Reason.ZERO_NUMERATOR
+        if (users := inference.effective_users[at]) < MIN_EFFECTIVE_USERS:
+            return Reason.TOO_LITTLE_DATA
+        return None if has_variance and not np.isnan(users) else Reason.NO_VARIANCE
 
+    def arm_values(self) -> Floats:
+        return divide(self.arms.x[..., 0].sum(axis=0), self.arms.y[..., 0].sum(axis=0))
 
-def pair_cells(definition: Definition) -> list[PairCells]:
-    """For each treatment, its cells and the control's in the phases in which both are open."""
-    (control,), treatments = pair_places(definition)
-    return [
-        (
-            np.array(
-                [[at] for at, plan in enumerate(definition.shares) if plan[control] * plan[t]]
-            ),
-            np.array([control, t]),
-        )
-        for t in treatments
-    ]
+    def clt_errors(self) -> dict[str, Floats] | None:
+        """Algorithm 3."""
+        definition, (_, headcount, _, moments) = self.definition, self.sums
+        if moments is None:
+            return None
+        moments = self._adjusted.moments if self._adjusted else _metric_moments(definition, moments)
+        return _algorithm_3(definition, moments, self.arms, headcount, self.inference)
+
+    def differed_before(self) -> Flags | None:
+        if self._adjusted is None:
+            return None
+        control, treatments = paired(self.definition, self._adjusted.covariates)
+        gaps = treatments.value - control.value
+        p_values: Floats = 2 * ndtr(-np.abs(divide(gaps[..., 0], bootstrap_se(gaps))))
+        is_clear = p_values * p_values.size < _DIFFERED_P_VALUE
+        return is_clear & (self.inference.effective_users >= MIN_EFFECTIVE_USERS)
+
+    def arms_at(self, sums: Floats, headcount: Headcount) -> Arm:
+        """Its arms from the sums of an earlier moment, adjusted with today's coefficients."""
+        arms, moments = arms_of(self.definition, sums, headcount), self.sums.moments
+        if self._adjusted is None or moments is None:
+            return arms
+        return cuped.adjust(self.definition, arms, sums, moments, headcount).arms
 
 
 def arms_of(definition: Definition, sums: Floats, headcount: Headcount) -> Arm:
@@ -76,15 +107,6 @@ def paired(definition: Definition, arms: Arm) -> tuple[Arm, Arm]:
     return control, treatments
 
 
-def pair_users(definition: Definition, headcount: Headcount) -> tuple[Floats, Floats]:
-    """The control's and each treatment's users [..., treatment], in the phases that they share."""
-    control, treatments = pair_places(definition)
-    users = headcount.users
-    a, b = users.take(control, axis=-1), users.take(treatments, axis=-1)
-    shared = [[plan[control[0]] * plan[t] > 0 for t in treatments] for plan in definition.shares]
-    return (a * shared).sum(axis=-2), (b * shared).sum(axis=-2)
-
-
 def contrast(
     definition: Definition, arms: Arm, headcount: Headcount, rule: Rule | None = None
 ) -> Inference:
@@ -104,7 +126,7 @@ def contrast(
     )
 
 
-def metric_moments(definition: Definition, moments: Floats) -> Floats:
+def _metric_moments(definition: Definition, moments: Floats) -> Floats:
     """Those of z = (1, x, y) as [..., metric, 3, 3], from [..., measure, measure]."""
     columns = definition.columns
     # The users column is last, and 1 for everyone.
@@ -112,7 +134,7 @@ def metric_moments(definition: Definition, moments: Floats) -> Floats:
     return moments[..., z[:, :, None], z[:, None, :]]
 
 
-def algorithm_3(
+def _algorithm_3(
     definition: Definition, moments: Floats, arms: Arm, headcount: Headcount, inference: Inference
 ) -> dict[str, Floats]:
     """Standard errors by scale, from moments [..., phase, variant, metric, 3, 3]."""
