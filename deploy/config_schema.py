@@ -57,6 +57,7 @@ class AsWritten(GenerateJsonSchema):
             "_seconds": lambda: _any_of(_string(_DURATION), {"const": 0}),
             "_each_has_a_value": lambda: self.settings(),
             "_known_keys_only": lambda: inner,
+            "_quotes_no_password": lambda: inner,
             "_named_columns": lambda: _any_of(inner, {"const": "snowplow"}),
             "<lambda>": lambda: _any_of(inner, _NULL),  # a blank measure
         }

@@ -52,7 +52,8 @@ class Replica:
 
     def write(self, config, path=None):
         """Save a config as this replica would run it, by default over its own."""
-        config = {"refresh_seconds": 0.3} | config | {"http": {"port": self.port}}
+        http = config.get("http", {}) | {"host": "127.0.0.1", "port": self.port}
+        config = {"refresh_seconds": 0.3} | config | {"http": http}
         return write_config(path or self.config_path, config)
 
     def reload(self, config):

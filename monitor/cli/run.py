@@ -4,6 +4,7 @@ import argparse
 import gc
 import logging
 
+from monitor.cli.access import login_of, tls_of
 from monitor.cli.logs import add_log_options, start_logging
 from monitor.cli.options import add_config
 from monitor.cli.signals import on_hang_up, stop_on_signals
@@ -28,9 +29,12 @@ def run(arguments: argparse.Namespace) -> int:
     on_hang_up(file.request)
     try:
         config = file.load()
+        http = config.http
+        tls, login = tls_of(http), login_of(http)
         service = Service(config, post=board.post, beat=board.beat, file=file)
-        with serving(config.http.host, config.http.port, board) as port:
-            log.info("Serving on http://%s:%d/", config.http.host, port)
+        with serving(http.host, http.port, board, tls=tls, login=login) as port:
+            scheme, guard = "https" if tls else "http", " behind a password" if login else ""
+            log.info("Serving on %s://%s:%d/%s", scheme, http.host, port, guard)
             _calm_the_collector()
             service.run(stop)
     except MonitorError as error:

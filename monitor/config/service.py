@@ -1,7 +1,7 @@
 """Where the service reads, keeps its state and listens."""
 
 import re
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, StringConstraints, model_validator
 
@@ -81,3 +81,44 @@ class Kafka(Section):
 class Http(Section):
     host: Text = "127.0.0.1"
     port: int = Field(default=9464, ge=0, le=65535)
+    tls_certificate_file: Text | None = None
+    tls_key_file: Text | None = None
+    username: Text = "abmonitor"
+    password: Text | None = Field(default=None, repr=False, exclude=True)
+    password_file: Text | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _quotes_no_password(cls, given: Any) -> Any:
+        """A slip in YAML can turn part of a password into a key, so such a key is not quoted."""
+        for key, value in given.items() if isinstance(given, dict) else ():
+            if key not in cls.model_fields and (value is None or not str(key).isidentifier()):
+                raise KeyProblemError(
+                    problem="an entry is not a key with a value; write key: value with a space "
+                    "after the colon, and quote a value that holds a comma or a '#'"
+                )
+        return given
+
+    @model_validator(mode="after")
+    def _is_coherent(self) -> Self:
+        # A variable that is empty by mistake must not leave the routes open.
+        for key in ("tls_certificate_file", "tls_key_file", "username", "password_file"):
+            if getattr(self, key) == "":
+                raise KeyProblemError(key, problem="it is empty; give it a value, or remove it")
+        if "password" in self.model_fields_set and not self.password:
+            problem = "it is empty; give one, in quotes if it starts with '#', or remove the key"
+            raise KeyProblemError("password", problem=problem)
+        if bool(self.tls_certificate_file) != bool(self.tls_key_file):
+            missing = "tls_certificate_file" if self.tls_key_file else "tls_key_file"
+            raise KeyProblemError(missing, problem="TLS needs a certificate and its key; add it")
+        if self.password and self.password_file:
+            raise KeyProblemError("password", problem="give it or password_file, not both")
+        if ":" in self.username:
+            raise KeyProblemError("username", problem="HTTP allows no ':' in it; choose another")
+        if self.username != Http.model_fields["username"].default and not self.has_password:
+            raise KeyProblemError("username", problem="it needs password or password_file; add one")
+        return self
+
+    @property
+    def has_password(self) -> bool:
+        return bool(self.password or self.password_file)

@@ -1,31 +1,31 @@
 """The read-only HTTP routes. They read the board, and never touch Kafka."""
 
+import asyncio
 import errno
 import gzip
-import logging
-import socket
-import socketserver
-import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from http import HTTPStatus
-from http.server import BaseHTTPRequestHandler
 from importlib.resources import files
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from urllib.parse import parse_qsl
 
 import msgspec
 
 from monitor.errors import MonitorError
+from monitor.export.access import Login, Tls
 from monitor.export.board import Board
 from monitor.export.exposition import exposition
 from monitor.export.history import history_json
 from monitor.export.json_results import as_json
 from monitor.export.page import page_json
+from monitor.export.server import Answerer, Reply, Request, answering, listen
 
-log = logging.getLogger(__name__)
-
+_PROBES = ("/healthz", "/readyz")
+_THREADS = 4
+_CHALLENGE = {"WWW-Authenticate": 'Basic realm="abmonitor", charset="UTF-8"'}
 _PROMETHEUS_TEXT = "text/plain; version=0.0.4; charset=utf-8"
 _WORTH_COMPRESSING_BYTES = 4096
 _POLICY = (
@@ -104,69 +104,65 @@ def _unavailable(why: str) -> Response:
     return Response(f"{why}\n".encode(), status=HTTPStatus.SERVICE_UNAVAILABLE)
 
 
-class _Server(socketserver.ThreadingTCPServer):
-    allow_reuse_address = True
-    daemon_threads = True
-    request_queue_size = 64
+def _answerer(board: Board, login: Login | None, threads: Executor) -> Answerer:
+    by_path = routes(board)
 
-    def __init__(self, host: str, port: int, board: Board) -> None:
-        self.routes = routes(board)
-        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        super().__init__((host, port), _Handler)
+    async def answer(request: Request) -> Reply:
+        path, _, query = request.target.partition("?")
+        path = "/" + path.lstrip("/") if path.startswith("//") else path
+        if request.method not in ("GET", "HEAD"):
+            refusal = Response(b"only GET and HEAD\n", status=HTTPStatus.NOT_IMPLEMENTED)
+            return _reply(request, refusal)
+        if path in _PROBES:  # at once, however many scrapes are waiting for a thread
+            return _reply(request, by_path[path]({}))
+        if login and not login.admits(request.headers.get("Authorization", "")):
+            refusal = Response(b"wrong name or password\n", status=HTTPStatus.UNAUTHORIZED)
+            return _reply(request, refusal, _CHALLENGE)
+        route = by_path.get(path, _not_found)
+        return await asyncio.get_running_loop().run_in_executor(
+            threads, lambda: _reply(request, route(dict(parse_qsl(query))))
+        )
+
+    return answer
 
 
-class _Handler(BaseHTTPRequestHandler):
-    server: _Server
-    timeout = 30
-
-    def handle(self) -> None:
-        try:
-            super().handle()
-        except ConnectionError:
-            log.debug("an HTTP client left before its answer")
-
-    def do_GET(self) -> None:
-        self.wfile.write(self._send_head())
-
-    def do_HEAD(self) -> None:
-        self._send_head()
-
-    def _send_head(self) -> bytes:
-        path, _, query = self.path.partition("?")
-        route = self.server.routes.get(path, _not_found)
-        response = route(dict(parse_qsl(query)))
-        body = response.body
-        self.send_response(response.status)
-        if len(body) > _WORTH_COMPRESSING_BYTES and "gzip" in self.headers.get(
-            "Accept-Encoding", ""
-        ):
-            body = gzip.compress(body, compresslevel=1)
-            self.send_header("Content-Encoding", "gzip")
-        self.send_header("Content-Type", response.content_type)
-        self.send_header("Content-Length", str(len(body)))
-        self.send_header("Cache-Control", "no-store")
-        self.send_header("X-Content-Type-Options", "nosniff")
-        self.send_header("Content-Security-Policy", _POLICY)
-        self.end_headers()
-        return body
-
-    def log_message(self, format: str, *args: Any) -> None:
-        """Scrapes and probes would drown the log."""
+def _reply(request: Request, response: Response, more: Mapping[str, str] | None = None) -> Reply:
+    body = response.body
+    headers = {
+        "Content-Type": response.content_type,
+        "Cache-Control": "no-store",
+        "X-Content-Type-Options": "nosniff",
+        "Content-Security-Policy": _POLICY,
+        **(more or {}),
+    }
+    takes_gzip = "gzip" in request.headers.get("Accept-Encoding", "")
+    if takes_gzip and len(body) > _WORTH_COMPRESSING_BYTES:
+        body = gzip.compress(body, compresslevel=1)
+        headers["Content-Encoding"] = "gzip"
+    return Reply(response.status, headers, body)
 
 
 @contextmanager
-def serving(host: str, port: int, board: Board, *, setting: str = "http.port") -> Iterator[int]:
+def serving(
+    host: str,
+    port: int,
+    board: Board,
+    *,
+    setting: str = "http.port",
+    tls: Tls | None = None,
+    login: Login | None = None,
+) -> Iterator[int]:
     """Serve in the background. Gives the port, which the system chooses if asked for 0."""
     try:
-        server = _Server(host, port, board)
+        listener = listen(host, port)
     except (OSError, UnicodeError) as error:
         cause = getattr(error, "strerror", None) or error
         is_port = getattr(error, "errno", None) in (errno.EADDRINUSE, errno.EACCES)
         remedy = f"choose another with {setting if is_port else 'http.host'}"
         raise MonitorError(f"cannot listen on {host}:{port}: {cause}; {remedy}") from None
-    with server:
-        threading.Thread(target=server.serve_forever, args=(0.1,), daemon=True).start()
-        try:
-            yield server.server_address[1]
-        finally:
-            server.shutdown()
+    with (
+        listener,
+        ThreadPoolExecutor(_THREADS, "http") as threads,
+        answering(listener, _answerer(board, login, threads), tls),
+    ):
+        yield listener.getsockname()[1]

@@ -1,7 +1,8 @@
 import gzip
 import json
-from contextlib import closing
-from http.client import HTTPConnection
+import socket
+import threading
+from contextlib import ExitStack
 from importlib.resources import files
 from urllib.parse import urlencode
 
@@ -9,18 +10,14 @@ import pytest
 
 from monitor.errors import MonitorError
 from monitor.experiment.report import Health, Report
+from monitor.export import http, server
 from monitor.export.http import routes, serving
 from testbed.replica import http_get
+from testbed.tools import wait_for
 from tests.export.reports import HOSTILE, experiment, report
+from tests.support.tls import ask
 
 HISTORY = "/api/history?experiment=ranker"
-
-
-def ask(port, path, method="GET", **headers):
-    with closing(HTTPConnection("127.0.0.1", port, timeout=30)) as connection:
-        connection.request(method, path, headers=headers)
-        response = connection.getresponse()
-        return response, response.read()
 
 
 @pytest.mark.parametrize(
@@ -37,6 +34,7 @@ def ask(port, path, method="GET", **headers):
         ("/api/history", 404, 404, "text/plain"),
         ("/api/history?experiment=%ff", 404, 404, "text/plain"),
         ("/healthz", 200, 200, "text/plain"),
+        ("//healthz", 200, 200, "text/plain"),
         ("/readyz", 503, 200, "text/plain"),
         ("/nothing", 404, 404, "text/plain"),
         ("/../board.py", 404, 404, "text/plain"),
@@ -100,3 +98,65 @@ def test_a_port_in_use_is_a_plain_error(board, port):
         serving("127.0.0.1", port, board),
     ):
         pass
+
+
+def sent(port, request):
+    client = socket.create_connection(("127.0.0.1", port), timeout=15)
+    client.sendall(request)
+    return client
+
+
+def received(client):
+    with client, client.makefile("rb") as answer:
+        return answer.read()
+
+
+@pytest.mark.parametrize("end", [b"1.0\r\n\r\n", b"1.1\r\n\r\n", b"1.0\n\n"])
+@pytest.mark.parametrize("path", [b"/healthz", b"/page.css"])
+def test_a_bare_request_is_answered_after_the_client_has_closed_its_half(port, path, end):
+    """As from `printf ... | nc`."""
+    client = sent(port, b"GET " + path + b" HTTP/" + end)
+    client.shutdown(socket.SHUT_WR)
+    head, _, body = received(client).partition(b"\r\n\r\n")
+    assert (head.split()[1], body) == (b"200", ask(port, path.decode())[1])
+
+
+def test_probes_do_not_wait_for_scrapes(monkeypatch, port):
+    release, begun = threading.Event(), []
+    monkeypatch.setattr(http, "exposition", lambda _: begun.append(1) or b"%d" % release.wait(60))
+    scrapes = [sent(port, b"GET /metrics HTTP/1.0\r\n\r\n") for _ in range(20)]
+    try:
+        wait_for(lambda: len(begun) >= http._THREADS, "the scrapes")
+        assert http_get(port, "/healthz") == (200, "ok\n")
+    finally:
+        release.set()
+    assert all(received(scrape).endswith(b"\r\n\r\n1") for scrape in scrapes)
+
+
+def test_silent_clients_do_not_cut_an_answer_short_nor_deaf_ones_keep_probes_out(
+    monkeypatch, board
+):
+    large = bytes(8 << 20)  # more than the sockets' buffers take
+    monkeypatch.setattr(http, "exposition", lambda _: large)
+    monkeypatch.setattr(server, "MAX_CONNECTIONS", 8)
+    with serving("127.0.0.1", 0, board) as port, ExitStack() as held:
+
+        def scrape():
+            client = held.enter_context(sent(port, b"GET /metrics HTTP/1.0\r\n\r\n"))
+            assert client.recv(1) == b"H"
+            return client
+
+        slow = scrape()
+        silent = [held.enter_context(sent(port, b"")) for _ in range(12)]
+        assert silent[4].recv(1) == b""
+        assert received(slow).endswith(large)
+
+        deaf = [scrape() for _ in range(12)]
+        assert http_get(port, "/healthz") == (200, "ok\n")
+        assert len(received(deaf[0])) < len(large)
+
+
+def test_a_route_that_fails_is_logged_and_the_rest_go_on(monkeypatch, port, caplog):
+    monkeypatch.setattr(http, "exposition", lambda _: 1 / 0)
+    assert [ask(port, path)[0].status for path in ("/metrics", "/")] == [500, 200]
+    assert "ZeroDivisionError" in caplog.text

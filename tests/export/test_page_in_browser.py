@@ -6,9 +6,11 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from monitor.experiment.report import Action, Decision, DecisionReason, Ground
+from monitor.export.access import Login, certificate_in
 from monitor.export.http import serving
 from testbed.tools import free_port, require_tool, wait_for
 from tests.export.reports import HOSTILE, comparison, decided, experiment, report, segment, troubled
+from tests.support.tls import certificate
 
 QUIET = [
     *("--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
@@ -25,9 +27,9 @@ def browser():
 
 
 @contextmanager
-def visiting(browser, port, **device):
+def visiting(browser, port, scheme="http", **device):
     """Fails if the page throws, breaks its policy or asks for anything from elsewhere."""
-    address, faults = f"http://127.0.0.1:{port}/", []
+    address, faults = f"{scheme}://127.0.0.1:{port}/", []
     with browser.new_page(**device) as page:
         page.on("pageerror", lambda error: faults.append(error))
         page.on("console", lambda m: re.search("Policy|attribute", m.text) and faults.append(m))
@@ -202,3 +204,18 @@ def test_it_works_below_a_proxys_prefix(browser, board, port):
         page.goto(f"{root}team/")
         expect(page.locator(".lift")).to_have_css("fill", "none")
         page.unroute_all(behavior="ignoreErrors")
+
+
+def test_the_page_works_behind_tls_and_a_password(browser, board, tmp_path):
+    post(board, experiment())
+    tls, login = certificate_in(*certificate(tmp_path)), Login("ann", lambda: b"sesame")
+    typed = {"username": "ann", "password": "sesame"}
+    with serving("127.0.0.1", 0, board, tls=tls, login=login) as port:
+        with visiting(
+            browser, port, "https", http_credentials=typed, ignore_https_errors=True
+        ) as page:
+            expect(page.locator("h3")).to_have_text(["B is better than A"])
+            assert box(page, ".lift")["width"] > 0
+        with browser.new_page(ignore_https_errors=True) as page:
+            page.goto(f"https://ann:sesame@127.0.0.1:{port}/")
+            expect(page.locator("h3")).to_have_text(["B is better than A"])

@@ -35,7 +35,10 @@ const observer = new IntersectionObserver(
 );
 
 async function get(address) {
-  const response = await fetch(address, { signal: AbortSignal.timeout(TIMEOUT_MS) });
+  // The page's address may hold a name and a password, and fetch refuses such an address.
+  const url = new URL(address, location.href);
+  url.username = url.password = "";
+  const response = await fetch(url, { signal: AbortSignal.timeout(TIMEOUT_MS) });
   if (!response.ok) throw new Error(`${address}: status ${response.status}`);
   return response.json();
 }
