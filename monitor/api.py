@@ -12,6 +12,7 @@ from monitor.errors import InputError
 from monitor.events.diagnosis.findings import SPARE_PATHS, Findings
 from monitor.experiment.offline import FileRun
 from monitor.experiment.report import Report
+from monitor.experiment.size import require_within_limit
 from monitor.files.located import LocatedBatch
 from monitor.files.relay import Relay
 from monitor.files.skipped import SkippedRows
@@ -55,6 +56,7 @@ def analyze(
     (0.5, 1)
     """
     config = _config(config)
+    require_within_limit(config)
     sources = data_sources(
         config, data, topic, encoding=encoding, decimal=decimal, on_progress=on_progress
     )

@@ -51,7 +51,11 @@ def values_schema() -> Schema:
         priorityClassName=_TEXT,
         podDisruptionBudget=_section(enabled=_FLAG),
         serviceMonitor=_section(
-            enabled=_FLAG, labels=_LABELS, interval=_TEXT | {"pattern": r"^\d+[sm]$"}
+            enabled=_FLAG,
+            labels=_LABELS,
+            interval=_TEXT | {"pattern": r"^\d+[sm]$"},
+            basicAuth=_OBJECT,
+            tlsConfig=_OBJECT,
         ),
         prometheusRule=_section(enabled=_FLAG, labels=_LABELS),
         dashboard=_section(enabled=_FLAG, labels=_LABELS, annotations=_LABELS),

@@ -4,6 +4,7 @@ import argparse
 import logging
 from collections.abc import Iterable
 
+from monitor.cli.access import login_of, tls_of
 from monitor.cli.options import add_config, add_reading_options, positive
 from monitor.cli.sample_review import SampleReview
 from monitor.config import Config, define_all, load_config
@@ -13,6 +14,7 @@ from monitor.events.diagnosis.findings import Findings
 from monitor.events.extraction import Extractor
 from monitor.events.formats.messages import MessageDecoder, RegistryUnavailableError
 from monitor.events.outcomes import OutcomeCounter
+from monitor.experiment.size import MIB, require_within_limit, size_of
 from monitor.files import read_batches, source_name
 from monitor.kafka.clients import Clients, KafkaUnavailableError, close_all
 from monitor.kafka.cluster import Cluster
@@ -21,6 +23,7 @@ from monitor.text import printable, suggestion
 
 Counters = list[OutcomeCounter | None]
 """For each sample; None for one that could not be read."""
+_IDLE_MIB, _POD_MIB = 100, 512
 _COMPACTED = (
     "Warning: this topic is compacted, so Kafka drops a record once a later one has its key. "
     "Counting live sees them all, but a backfill, or a long outage, misses the dropped ones."
@@ -61,6 +64,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _check(arguments: argparse.Namespace) -> int:
     config = load_config(arguments.config)
+    require_within_limit(config)
     topics = config.kafka.topics if config.kafka else tuple(config.events.topics)
     if arguments.topic is not None and arguments.topic not in topics:
         remedy = suggestion(arguments.topic, topics) if topics else "leave --topic out"
@@ -73,11 +77,13 @@ def _check(arguments: argparse.Namespace) -> int:
     findings = Findings()
     if arguments.sample is not None:
         _say_speeds(config, config.kafka.topics if config.kafka else ())
+        _say_sizes(config)
         counters = [_check_file(config, arguments, findings)]
     elif config.kafka:
         counters = _check_topics(config, arguments, findings)
     else:
         print("It has no kafka section, so name a sample file to see how events are read.")
+        _say_sizes(config)
     if warnings := findings.lines():
         _say_heading("Warnings")
         _say(warnings)
@@ -89,6 +95,8 @@ def _check(arguments: argparse.Namespace) -> int:
 def _require_fit_for_the_service(config: Config) -> None:
     """Only opening a client shows a mistake in its settings. This one connects to no broker."""
     kafka = config.require_kafka()
+    tls_of(config.http)
+    login_of(config.http)
     config.events.require_users(kafka.topics)
     for topic in kafka.topics:
         MessageDecoder(config.events, topic, ())
@@ -126,7 +134,9 @@ def _check_topics(config: Config, arguments: argparse.Namespace, findings: Findi
     except KafkaUnavailableError as error:
         print(printable(f"No record was checked: {error}. Fix kafka.client, or name a sample."))
         _say_speeds(config, names)
+        _say_sizes(config)
         return [None]
+    _say_sizes(config, sum(topic.partitions for topic in topics.values()) or 1)
 
     counters: Counters = []
     for name in names:
@@ -158,6 +168,28 @@ def _services_decoder(config: Config, topic: str) -> MessageDecoder:
     """It reads only the config's fields, which is what decides its speed."""
     extractor = Extractor(define_all(config), config.events.for_topic(topic))
     return MessageDecoder(config.events, topic, extractor.paths())
+
+
+def _say_sizes(config: Config, partitions: int = 1) -> None:
+    sizes = {definition.name: size_of(definition) for definition in define_all(config)}
+    _say_heading(f"Memory in each replica, on {partitions:,} partition{'s' * (partitions > 1)}")
+    for name, size in sizes.items():
+        each = round(size.per_partition / MIB)
+        more = f", and {each:,} more for each further partition" if each else ""
+        if config.experiments[name].per_user:
+            more = ", and a row for each user"
+        _say([f"{name}: about {size.mebibytes(partitions):,} MiB{more}."])
+    total = (
+        _IDLE_MIB
+        + sum(size.fixed + partitions * size.per_partition for size in sizes.values()) // MIB
+    )
+    if total > _POD_MIB:
+        _say(
+            [
+                f"Warning: with the service itself that is about {total:,} MiB. The pods of the "
+                f"chart and the manifests have a limit of {_POD_MIB} MiB; raise it."
+            ]
+        )
 
 
 def _say_speeds(config: Config, topics: Iterable[str]) -> None:

@@ -22,6 +22,7 @@ class Config(Section):
     kafka: Kafka | None = None
     http: Http = Http()
     refresh_seconds: float = Field(default=3, ge=0.05, le=3600)
+    max_experiment_mib: int = Field(default=512, ge=1)
     events: Events = Events()
     measures: dict[Name, _MeasureOrBlank] = Field(min_length=1)
     metrics: dict[Name, Metric] = Field(min_length=1)

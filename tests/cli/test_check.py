@@ -53,7 +53,7 @@ def test_a_config_that_the_service_would_refuse_is_not_called_valid(check, confi
 
 def test_it_shows_how_each_event_was_read_and_sums_them(check):
     output = check([PURCHASE, EVENT | {"variant": "B"}, "{broken", EVENT | {"event": "scroll"}])
-    assert output.splitlines()[3:] == [
+    assert output.splitlines()[6:] == [
         "  line 1: used in ranker: user 'u1', variant A, 2026-03-01T09:00:00Z, revenue +2.5",
         "  line 2: used in ranker: user 'u1', variant B, no usable time, displays +1",
         "  line 3: rejected as invalid_json: it is not JSON in UTF-8; for Avro or Protobuf, "

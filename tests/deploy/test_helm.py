@@ -170,6 +170,8 @@ def test_pods_roll_only_for_the_keys_that_need_a_restart():
         ("{event: click}", "{event: click, where: {version: 1.10}}", "where/version"),
         ("${KAFKA_PASSWORD:-}", "hunter2", "sasl.password would be readable"),
         ("\n  measures:", "\n  http: {host: 127.0.0.1}\n  measures:", "could not reach the pod"),
+        ("\n  measures:", "\n  http: {password_file: /p}\n  measures:", "Monitor.basicAuth"),
+        ("\n  measures:", "\n  http: {tls_certificate_file: /c}\n  measures:", "Monitor.tlsConfig"),
     ],
 )
 def test_a_mistake_in_the_values_is_refused(right, wrong, message):
@@ -177,6 +179,30 @@ def test_a_mistake_in_the_values_is_refused(right, wrong, message):
     assert result.returncode != 0
     assert message in result.stderr
     assert "hunter2" not in result.stderr
+
+
+def test_a_password_is_kept_out_of_the_config_map():
+    values = {"config": CONFIG | {"http": {"password": "hunter2"}}}
+    said = helm("template", CHART, "-f", "-", values=values).stderr
+    assert "password would be readable" in said
+    assert "hunter2" not in said
+
+
+def test_probes_and_scrapes_follow_tls_and_the_password():
+    values = load_yaml(secured := DEPLOY / "helm/secured-values.yaml")
+    objects = render(EXAMPLE.read_text(), "-f", secured)
+    assert_fits_its_crd(only(objects, "ServiceMonitor"))
+    [container] = pod_of(objects)["spec"]["containers"]
+    for probe in ("startupProbe", "livenessProbe", "readinessProbe"):
+        assert container[probe]["httpGet"]["scheme"] == "HTTPS"
+    http = loaded(config_file(objects)).http
+    mounts = {Path(mount["mountPath"]) for mount in container["volumeMounts"]}
+    files = http.tls_certificate_file, http.tls_key_file, http.password_file
+    assert {Path(file).parent for file in files} <= mounts
+
+    [endpoint] = only(objects, "ServiceMonitor")["spec"]["endpoints"]
+    assert endpoint["scheme"] == "https"
+    assert all(endpoint[key] == values["serviceMonitor"][key] for key in ("basicAuth", "tlsConfig"))
 
 
 def deliver(volume, objects):

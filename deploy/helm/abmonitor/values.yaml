@@ -51,6 +51,9 @@ serviceMonitor:
   enabled: false
   interval: 15s
   labels: {}
+  # As in a ServiceMonitor's endpoint. Required if config.http has a password, or a certificate.
+  basicAuth: {}  # {username: {name: abmonitor-login, key: username}, password: {name: abmonitor-login, key: password}}
+  tlsConfig: {}  # {serverName: abmonitor.example.com, ca: {secret: {name: abmonitor-tls, key: ca.crt}}}
 # The alerts cover every installation, so enable them in one release for each Prometheus.
 prometheusRule:
   enabled: false

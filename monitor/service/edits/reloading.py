@@ -8,6 +8,7 @@ from pathlib import Path
 from monitor.config import Config, load_config
 from monitor.config.loading import MAX_CONFIG_BYTES
 from monitor.errors import ConfigError, MonitorError
+from monitor.experiment.size import require_within_limit
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +32,9 @@ class ConfigFile:
         self._is_requested = True
 
     def load(self) -> Config:
-        return load_config(self._path)
+        config = load_config(self._path)
+        require_within_limit(config)
+        return config
 
     def changed(self, running: Config) -> Config | None:
         """The file's config, if it is due to be read and may replace `running`."""

@@ -36,7 +36,7 @@
 {{- if and (hasKey .http "port") (not (int .http.port)) -}}
   {{- fail "config.http.port: the pod needs a fixed number here; remove it for 9464" -}}
 {{- end -}}
-{{- range list .kafka.client (.events | default dict).schema_registry -}}
+{{- range list .http .kafka.client (.events | default dict).schema_registry -}}
   {{- range $key, $value := . -}}
     {{- if and (regexMatch `(password|secret|passphrase|user\.info|key\.pem|token)$` $key) $value (not (contains "${" (toString $value))) -}}
       {{- fail (printf "config: %s would be readable in a ConfigMap; write ${NAME} there, and give NAME from a Secret with env or envFrom" $key) -}}
@@ -47,6 +47,10 @@
 
 {{- define "abmonitor.port" -}}
 {{- ((include "abmonitor.config" . | fromYaml).http | default dict).port | default 9464 | int -}}
+{{- end }}
+
+{{- define "abmonitor.scheme" -}}
+{{- if ((include "abmonitor.config" . | fromYaml).http | default dict).tls_certificate_file }}https{{ else }}http{{ end -}}
 {{- end }}
 
 {{/* It changes, and so rolls the pods, only with the keys that a reload cannot apply. */}}

@@ -1,3 +1,4 @@
+{{- $scheme := eq (include "abmonitor.scheme" .) "https" | ternary ", scheme: HTTPS" "" -}}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -49,17 +50,17 @@ spec:
             - {name: http, containerPort: {{ include "abmonitor.port" . }}}
           {{- /* Not /readyz: a restart would cure neither a long restore nor an absent broker. */}}
           startupProbe:
-            httpGet: {path: /healthz, port: http}
+            httpGet: {path: /healthz, port: http{{ $scheme }}}
             periodSeconds: 2
             timeoutSeconds: 2
             failureThreshold: 60
           livenessProbe:
-            httpGet: {path: /healthz, port: http}
+            httpGet: {path: /healthz, port: http{{ $scheme }}}
             periodSeconds: 10
             timeoutSeconds: 5
             failureThreshold: 6
           readinessProbe:
-            httpGet: {path: /readyz, port: http}
+            httpGet: {path: /readyz, port: http{{ $scheme }}}
             periodSeconds: 5
             timeoutSeconds: 5
           {{- /* The whole volume: a subPath mount would never see an edit. */}}
