@@ -1,14 +1,14 @@
 """Times that put outcomes before the exposure that led to them."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from monitor.arrays import Ints
 from monitor.config import Definition
-from monitor.events.diagnosis.sample import Note, Sample, name_of
+from monitor.events.diagnosis.sample import Note, Sample, edition_of, name_of
 from monitor.events.rows import NO_VARIANT, Rows
 from monitor.events.selection import AFTER_EVERY_EXPOSURE
 from monitor.events.times import spelled
@@ -50,18 +50,18 @@ class _Times:
 class Clocks:
     def __init__(self, *, is_live: bool) -> None:
         self._is_live = is_live
-        self._times: dict[str, _Times] = {}
+        self._times: dict[Hashable, _Times] = {}
 
     def add(self, sample: Sample) -> None:
         for definition, rows in sample.rows():
             if definition.settings.exposure:
                 none = np.zeros(len(definition.measures), np.int64)
-                self._times.setdefault(definition.name, _Times(definition, none, none.copy())).add(
-                    rows
-                )
+                blank = _Times(definition, none, none.copy())
+                self._times.setdefault(edition_of(definition), blank).add(rows)
 
     def notes(self) -> Iterator[Note]:
-        for name, times in self._times.items():
+        for times in self._times.values():
+            name = times.definition.name
             yield from _date_only(times)
             last, tail = spelled(times.last_exposure), times.last_exposure - times.last_outcome
             if times.future_exposures:

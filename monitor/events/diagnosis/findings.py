@@ -1,9 +1,12 @@
 """Warnings about events that are read without an error, and probably not as was meant."""
 
+import logging
 import time
 from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
 from typing import Protocol
 
+from monitor.errors import kind_and_place
 from monitor.events.diagnosis.clocks import Clocks
 from monitor.events.diagnosis.identities import DEVICE_IDS, CaseTwins, ChangingIds
 from monitor.events.diagnosis.labels import NearNames, UnfilledSegments
@@ -11,6 +14,8 @@ from monitor.events.diagnosis.repeats import EVENT_IDS, RepeatedIds, RepeatingIt
 from monitor.events.diagnosis.sample import Note, Sample
 from monitor.events.extraction import Extraction, Extractor
 from monitor.text import printable
+
+log = logging.getLogger(__name__)
 
 SPARE_PATHS = (*EVENT_IDS, *DEVICE_IDS)
 """Fields that are worth a look although the config does not name them."""
@@ -31,7 +36,10 @@ class _Check(Protocol):
 
 
 class Findings:
-    """Looks at extractions from all sources of one config, in bounded time and memory."""
+    """Looks at extractions from all sources of one config, in bounded time and memory.
+
+    A check that raises is switched off, and that becomes a finding: none can stop the counting.
+    """
 
     def __init__(self, *, is_live: bool = False) -> None:
         self._is_live = is_live
@@ -44,6 +52,7 @@ class Findings:
             UnfilledSegments(),
             *([] if is_live else [RepeatedIds()]),
         ]
+        self._failures: list[Note] = []
         self._told: set[Hashable] = set()
         self._events_left: dict[Extractor, int] = {}
         self._seconds_left = _LIVE_BURST_SECONDS
@@ -70,12 +79,31 @@ class Findings:
         return list(fresh.values())
 
     def _notes(self) -> dict[Hashable, str]:
-        notes = [note for check in self._checks for note in check.notes()]
-        return {key: printable(text) for key, text in notes[:MAX_FINDINGS]}
+        notes: list[Note] = []
+        for check in self._checks:
+            with self._dropped_if_it_fails(check):
+                notes += check.notes()
+        return {key: printable(text) for key, text in notes[:MAX_FINDINGS] + self._failures}
 
     def _look(self, sample: Sample) -> None:
         for check in self._checks:
-            check.add(sample)
+            with self._dropped_if_it_fails(check):
+                check.add(sample)
+
+    @contextmanager
+    def _dropped_if_it_fails(self, check: _Check) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            name = type(check).__name__
+            self._checks = [other for other in self._checks if other is not check]
+            text = (
+                f"the check {name} failed ({kind_and_place(error)}) and is switched off, so its "
+                "warnings may be missing. No result is affected; please report this"
+            )
+            self._failures.append(((name, "failed"), text))
+            level = logging.ERROR if self._is_live else logging.DEBUG
+            log.log(level, "The check %s failed", name, exc_info=True)
 
     def _run_in_a_file(self, extractor: Extractor, size: int) -> int:
         """Long runs of events show more than scattered ones: a retry follows its original."""

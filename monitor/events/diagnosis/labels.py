@@ -12,7 +12,7 @@ from monitor.arrays import Ints
 from monitor.config import Definition
 from monitor.config.base import MAX_NAME_LENGTH, canonical_label
 from monitor.events.columns import Paths
-from monitor.events.diagnosis.sample import Note, Sample, name_of
+from monitor.events.diagnosis.sample import Note, Sample, edition_of, name_of
 from monitor.events.extraction import Extractor
 from monitor.events.outcomes import Outcome
 from monitor.events.rows import NO_VARIANT
@@ -165,7 +165,7 @@ class UnfilledSegments:
     """Events that lack a segment's field all count as `other`."""
 
     def __init__(self) -> None:
-        self._fillings: dict[tuple[str, str], _Filling] = {}
+        self._fillings: dict[tuple[Hashable, str], _Filling] = {}
 
     def add(self, sample: Sample) -> None:
         for definition, rows in sample.rows() if sample.run else ():
@@ -174,7 +174,7 @@ class UnfilledSegments:
                 kinds = np.column_stack([rows.marks > 0, rows.variants != NO_VARIANT])
                 none = np.zeros(kinds.shape[1], np.int64)
                 filling = self._fillings.setdefault(
-                    (definition.name, name), _Filling(definition, none, none.copy(), [])
+                    (edition_of(definition), name), _Filling(definition, none, none.copy(), [])
                 )
                 filling.events += kinds.sum(axis=0)
                 filling.listed += kinds[rows.segments[:, at] < len(segment.values)].sum(axis=0)
@@ -182,9 +182,10 @@ class UnfilledSegments:
                     filling.examples = list(map(excerpt, sample.labels(segment.field)[:5]))
 
     def notes(self) -> Iterator[Note]:
-        for key, filling in self._fillings.items():
-            definition, about = filling.definition, f"segment {key[1]} of {key[0]}"
-            path = " or ".join(definition.config.segments[key[1]].field)
+        for (_, name), filling in self._fillings.items():
+            definition = filling.definition
+            key, about = (definition.name, name), f"segment {name} of {definition.name}"
+            path = " or ".join(definition.config.segments[name].field)
             shares = filling.listed / filling.events.clip(min=1)
             is_judged = filling.events >= _LEAST_SEGMENT_EVENTS
             if is_judged[-1] and not shares[-1]:

@@ -72,6 +72,11 @@ def _text(value: Any) -> str | None:
     return None if is_blank(value) else scalar_text(value)
 
 
+def edition_of(definition: Definition) -> Hashable:
+    """Tells apart the definitions of one experiment, whose rows differ in their columns."""
+    return definition.name, definition.metrics, definition.segments
+
+
 def name_of(measure: Measure, definition: Definition) -> str:
     place = definition.measures.index(measure)
     return next(name for name, column in definition.columns.items() if column == place)

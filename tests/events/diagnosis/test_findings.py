@@ -5,9 +5,10 @@ from uuid import UUID
 
 import pytest
 
+from monitor import analyze
 from monitor.cli import main
-from monitor.config import define_all, parse_config
-from monitor.events.diagnosis import findings, identities, repeats
+from monitor.config import define, define_all, parse_config
+from monitor.events.diagnosis import clocks, findings, identities, repeats
 from monitor.events.diagnosis.findings import SPARE_PATHS, Findings
 from monitor.events.extraction import Extractor
 from monitor.events.formats.payloads import PayloadDecoder
@@ -207,3 +208,35 @@ def test_memory_and_output_stay_bounded(monkeypatch):
     tracemalloc.stop()
     assert sum(stat.size for stat in kept.statistics("filename")) < 200_000
     assert len(found.lines()) == 30
+
+
+def test_editions_of_one_experiment_are_looked_at_apart():
+    """After an edit the service reads one name under definitions with different measures."""
+    config = parse_config(
+        config_with(
+            ranker={"per_user": True, "exposure": "seen", "segments": "os"},
+            segments={"os": {"field": "os", "values": "iOS"}},
+        )
+    )
+    records = visits(seen=lambda n: {"os": "iOS"}, clicked=lambda n: {"timestamp": "2023-11-15"})
+    payloads, found = [json.dumps(record).encode() for record in records], Findings()
+    for metrics in (["revenue"], ["ctr"]):
+        extractor = Extractor([define(config, "ranker", metrics=metrics)], config.events)
+        batch = PayloadDecoder(extractor.paths(), None).decode(payloads)
+        found.add(extractor, extractor.extract(batch))
+    [line] = found.lines()
+    assert "100 of 100 outcomes of measure clicks have a date only" in line
+
+
+@pytest.mark.parametrize("method", ["add", "notes"])
+def test_a_check_that_fails_changes_no_result_and_no_other_check(monkeypatch, method):
+    records, said = visits(clicked=lambda n: {"user_id": uuid(n).upper()}), []
+    expected = analyze(EXPOSED, records)
+    monkeypatch.setattr(clocks.Clocks, method, lambda *_: [][0])
+    assert analyze(EXPOSED, records, on_skipped=said.append) == expected
+    [failure] = [line for line in said if "IndexError in events/diagnosis/findings.py" in line]
+    assert "No result is affected" in failure
+    assert any("another letter case" in line for line in said)
+    assert any(
+        "IndexError" in line for line in feed(Findings(is_live=True), records, EXPOSED).news()
+    )
