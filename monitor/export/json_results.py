@@ -57,6 +57,7 @@ def _experiment(experiment: ExperimentReport) -> Row:
         "expected_lift": experiment.expected_lift,
         "goals": list(experiment.goals),
         "phases": [asdict(phase) for phase in experiment.phases],
+        "current_phase": experiment.current_phase,
         "suggested_phase": asdict(suggested) if suggested else None,
         "users": experiment.users,
         "users_are_exact": experiment.users_are_exact,

@@ -67,7 +67,7 @@ def _experiment(experiment: ExperimentReport, now: float) -> dict[str, Any]:
             for variant, users in experiment.users.items()
         ],
         "decisions": [_decision(experiment, each) for each in experiment.decisions],
-        "phases": list(_phases(experiment, now)),
+        "phases": list(_phases(experiment)),
         "end": experiment.end,
         "warnings": list(map(sentence, warnings_of(experiment))),
         "notes": list(map(sentence, notes_of(experiment))),
@@ -89,10 +89,10 @@ def _decision(experiment: ExperimentReport, decision: Decision) -> dict[str, Any
     }
 
 
-def _phases(experiment: ExperimentReport, now: float) -> Iterator[dict[str, Any]]:
+def _phases(experiment: ExperimentReport) -> Iterator[dict[str, Any]]:
     phases = experiment.phases if experiment.phases[1:] else ()
-    current = sum(phase.start is not None and phase.start <= now for phase in phases[1:])
-    for place, phase in enumerate(phases):
+    current = experiment.current_phase
+    for place, phase in enumerate(phases, 1):
         yield {
             "start": phase.start,
             "split": wording.split(phase.shares),

@@ -40,6 +40,7 @@ SERIES: dict[str, tuple[tuple[str, ...], str]] = {
     "planned_share": (_ARM, "Planned share of users in the current phase."),
     "sample_ratio_mismatch": (_EXPERIMENT, "1 when the split contradicts the plan."),
     "sample_ratio_p_value": (_EXPERIMENT, "Always-valid p-value of the sample-ratio test."),
+    "current_phase": (_EXPERIMENT, "The phase that the counting has reached, from 1."),
     "phase_start_timestamp_seconds": (_PHASE, "When a phase begins."),
     "phase_planned_share": ((*_PHASE, "variant"), "Planned share of users in a phase."),
     "phase_users": ((*_PHASE, "variant"), "Distinct users in a phase."),

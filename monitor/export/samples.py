@@ -96,6 +96,7 @@ def _decision_samples(experiment: ExperimentReport) -> Iterator[Sample]:
 
 
 def _phase_samples(experiment: ExperimentReport) -> Iterator[Sample]:
+    yield "current_phase", (experiment.name,), experiment.current_phase
     for number, phase in enumerate(experiment.phases, 1):
         labels = (experiment.name, str(number))
         yield "phase_start_timestamp_seconds", labels, phase.start

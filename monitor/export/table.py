@@ -63,7 +63,8 @@ def _phases(experiment: ExperimentReport) -> Iterator[Text]:
         since = "" if phase.start is None else f", from {wording.moment(phase.start)}"
         users = sum(phase.users.values())
         seen = f"{about}{users:,} users" if users else "no users"
-        yield plain(f"Phase {number}{since}: {wording.split(phase.shares)}; {seen}.", "dim")
+        mark = " (current)" if number == experiment.current_phase else ""
+        yield plain(f"Phase {number}{mark}{since}: {wording.split(phase.shares)}; {seen}.", "dim")
 
 
 def _findings(experiment: ExperimentReport) -> Iterator[Text]:

@@ -135,6 +135,7 @@ def decided(name="decided", **changes):
             PhaseReport(THEN - 20, first, {"A": 90, "B": 10, "C": 0}, False, 1.0),
             PhaseReport(THEN - 15, second, {"A": 60, "B": 30, "C": 30}, False, 0.5),
         ),
+        current_phase=2,
         segments=(segment("ios", 0.5), segment("android", -0.25, -1), segment("other", None)),
         values_missing={"clicks": 2},
         duplicates=14,

@@ -90,11 +90,13 @@ def test_waiting_for_a_goal_comes_with_the_forecast(end, tail):
     assert decision["grounds"] == ["not yet", forecast + tail]
 
 
+@pytest.mark.parametrize("now", [THEN - 16, THEN])
 @pytest.mark.parametrize(
-    ("now", "states"), [(THEN - 16, ["current", "planned"]), (THEN - 15, ["past", "current"])]
+    ("current", "states"), [(1, ["current", "planned"]), (2, ["past", "current"])]
 )
-def test_one_phase_is_the_current_one(now, states):
-    assert [phase["state"] for phase in page_of(decided(), now)["phases"]] == states
+def test_the_current_phase_is_the_reports_whatever_the_clock_says(now, current, states):
+    phases = page_of(decided(current_phase=current), now)["phases"]
+    assert [phase["state"] for phase in phases] == states
 
 
 def test_a_mismatch_names_the_phase_whose_plan_it_contradicts():

@@ -63,11 +63,12 @@ def report_part(
     comparisons = tuple(sorted(found, key=lambda each: definition.metrics.index(each.metric)))
     phases, totals = _phases(definition, population), tally.sums[..., 0].sum(axis=0)
     now = max(progress.newest or 0.0, coverage.read_until or 0.0)
+    current = sum(start <= now * 1e6 for start in definition.phase_starts)
     missing = dict(enumerate(tally.missing[:, 1].tolist()))
     report = ExperimentReport(
         name=definition.name,
         control=settings.control,
-        shares=phases[sum(start <= now * 1e6 for start in definition.phase_starts)].shares,
+        shares=phases[current].shares,
         confidence=settings.confidence,
         start=phases[0].start,
         end=settings.end.timestamp() if settings.end else None,
@@ -86,6 +87,7 @@ def report_part(
         attribution=tally.attribution if settings.exposure else None,
         metric_since=dict.fromkeys(definition.metrics, since / 1e6) if since else {},
         phases=phases,
+        current_phase=current + 1,
         suggested_phase=suggested_phase(definition, progress.timeline, population),
         warnings=tuple(warnings_of(definition, population, progress)),
         history=partial(_history, course, comparisons, progress.newest),

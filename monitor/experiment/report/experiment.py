@@ -128,6 +128,8 @@ class ExperimentReport:
     guardrails: tuple[Guardrail, ...] = ()
     phases: tuple[PhaseReport, ...] = ()
     """Every phase, those to come too. Just one if the config lists none."""
+    current_phase: int = 1
+    """The number, from 1, of the phase that the counting has reached. `shares` are its shares."""
     suggested_phase: SuggestedPhase | None = None
     ended: bool = False
     """`end` has passed, and all before it is counted."""

@@ -1,9 +1,11 @@
+import time
 from functools import partial
 
 import numpy as np
 import pytest
 
-from monitor.experiment.report import Reason
+from monitor.experiment.report import Reason, Report
+from monitor.export.page import page_json
 from tests.experiment.tallies import DAY, START, phase, report_of, rows_of, visitors
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -107,3 +109,12 @@ def test_shares_that_were_wrong_all_along_suggest_no_phase(report):
         rows = rows_of(np.arange(3000), random.random(3000) < 0.6, random.random(3000) * 8, 1)
         result = report(rows)
         assert (result.sample_ratio_mismatch, result.suggested_phase) == (True, None)
+
+
+@pytest.mark.parametrize("reached", [1, 2])
+def test_the_current_phase_is_the_one_that_the_events_have_reached(report, reached):
+    result = report(*ramp()[:reached], **RAMP)
+    [shown] = page_json(Report(experiments=(result,)), time.time())["experiments"]
+    assert [phase["state"] for phase in shown["phases"]].index("current") == reached - 1
+    assert result.current_phase == reached
+    assert result.shares == result.phases[reached - 1].shares
