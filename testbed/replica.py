@@ -101,7 +101,7 @@ class Replica:
 
         def settled():
             experiment = self.experiment(name)
-            if not experiment or experiment["events"] < events:
+            if not experiment or experiment["events"] is None or experiment["events"] < events:
                 return None
             coverage = experiment["coverage"]
             unread = coverage["lag"] != 0 or coverage["partitions_missing"]

@@ -1,5 +1,7 @@
 """The panels on whether the results are whole and fresh."""
 
+from grafana_foundation_sdk.models.common import BigValueTextMode
+
 from deploy.grafana import panels
 from deploy.grafana.panels import Panels, figures, graph, in_words
 from deploy.grafana.queries import from_one_replica, process_series, series, total_rate
@@ -16,7 +18,11 @@ def health() -> Panels:
         "Compacted topics": "compacted_topics",
     }
     queries = {legend: from_one_replica(series(name)) for legend, name in gaps.items()}
-    yield panels.red_above_zero(figures("Gaps", "What the results lack.", queries)).span(15)
+    yield panels.red_above_zero(figures("Gaps", "What the results lack.", queries)).span(11)
+    causes = {"{{cause}}": f"max by (cause) ({series('experiment_set_aside')})"}
+    meaning = "A fault that leaves this experiment with no results. The page gives the remedy."
+    aside = panels.red_above_zero(figures("Set aside", meaning, causes))
+    yield aside.text_mode(BigValueTextMode.NAME).no_value("No").span(4)
     reloaded = {"File": f"min({process_series('abmonitor_config_last_reload_successful')})"}
     yield in_words(
         figures("Config", "While a file is refused, the earlier config runs.", reloaded).span(3),

@@ -3,18 +3,20 @@
 import argparse
 import logging
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from datetime import UTC, datetime
 
 from monitor.cli.options import add_config
 from monitor.config import Config, define_all, load_config
-from monitor.errors import InputError, MonitorError
+from monitor.errors import InputError, MonitorError, StateError
 from monitor.kafka.clients import KafkaUnavailableError
 from monitor.kafka.cluster import Source
 from monitor.service.edits.horizons import log_offsets, with_horizons
 from monitor.service.edits.plans import draft
 from monitor.service.topics import filed_id
 from monitor.state.inventory import Inventory, Item
+from monitor.state.keys import LOSS
+from monitor.state.losses import Loss
 from monitor.state.planning import Verb
 from monitor.text import excerpt, printable
 
@@ -49,7 +51,7 @@ def run(arguments: argparse.Namespace) -> int:
         if arguments.action == "plan":
             return _plan(config, inventory, sources)
         if arguments.action == "prune":
-            _prune(inventory, inventory.needed(sources), arguments)
+            _prune(config, inventory, sources, arguments)
         elif any(item.is_listed for item in inventory.items):
             print(_table(inventory.items, inventory.needed(sources)))
         else:
@@ -65,13 +67,19 @@ def _sources(config: Config, inventory: Inventory) -> list[Source]:
 
 
 def _plan(config: Config, inventory: Inventory, sources: Sequence[Source]) -> int:
-    cluster, verbs = inventory.cluster, set[Verb]()
+    cluster, verbs, is_blocked = inventory.cluster, set[Verb](), False
     logs = with_horizons(config, inventory.clients, cluster, log_offsets(cluster, sources))
     for topic in set(config.require_kafka().topics) - {source.topic for source in sources}:
         print(f"Topic {topic} does not exist; the service would wait for it.")
     for definition in define_all(config):
         print(printable(definition.name))
-        for verb, text in draft(inventory.catalog, definition, logs)[1]:
+        try:
+            changes = draft(inventory.catalog, definition, logs)[1]
+        except StateError as error:
+            print(printable(f"  CANNOT BE PLANNED: {error}"))
+            is_blocked = True
+            continue
+        for verb, text in changes:
             print(
                 printable(
                     f"  {verb.upper() if verb in (Verb.LOSE, Verb.REDEFINE) else verb} {text}"
@@ -83,24 +91,54 @@ def _plan(config: Config, inventory: Inventory, sources: Sequence[Source]) -> in
         print(f"{printable(name)}\n  is not in this config; its state stays until it is pruned")
     if Verb.LOSE in verbs:
         print("\nHistory would be lost. Undoing an edit brings it back, until the state is pruned.")
+    elif is_blocked:
+        print("\nSome state cannot be read.")
     elif Verb.REDEFINE in verbs:
         print("\nAll history is kept, but who counts as a user would change.")
     else:
         print("\nAll history is kept.")
-    return int(Verb.LOSE in verbs)
+    return int(is_blocked or Verb.LOSE in verbs)
 
 
-def _prune(inventory: Inventory, needed: Needed, arguments: argparse.Namespace) -> None:
+def _prune(
+    config: Config, inventory: Inventory, sources: Sequence[Source], arguments: argparse.Namespace
+) -> None:
+    needed = inventory.needed(sources)
     doomed = _doomed(inventory.items, needed, arguments)
     if not (count := sum(item.is_listed for item in doomed)):
         print("Nothing to delete.")
         return
     print(f"This will be deleted for good:\n\n{_table(doomed, needed)}\n")
+    is_rebuilt = arguments.unreadable or arguments.experiment in config.experiments
+    losses = inventory.losses(doomed, sources) if is_rebuilt else []
+    for loss in losses:
+        print("\n".join(map(printable, _consequences(loss, inventory, sources))), end="\n\n")
     if arguments.yes or _is_confirmed():
-        inventory.delete(doomed)
+        inventory.delete(doomed, losses)
         print(f"Deleted {count} snapshots.")
     else:
         print("Nothing was deleted.")
+
+
+def _consequences(loss: Loss, inventory: Inventory, sources: Sequence[Source]) -> Iterator[str]:
+    """What counting again from the logs could not bring back."""
+    logs = log_offsets(inventory.cluster, sources)
+    gaps = []
+    for source, first in loss.firsts:
+        if source not in logs:
+            gaps.append(f"all of {source}, which was deleted or is no longer read")
+        elif first < (kept := logs[source].first):
+            gaps.append(
+                f"up to {kept - first:,} records of {source}, whose log now begins at {kept}"
+            )
+    gaps += [f"what compaction has dropped from topic {topic}" for topic in loss.compacted_topics]
+    if gaps:
+        when = "" if loss.was_in_use else ", under a config that goes back to this state,"
+        yield f"{loss.experiment}{when} would LOSE what it counted of:"
+        yield from (f"  {gap}" for gap in gaps)
+        yield "It is counted again from the rest, and its results will say if history is missing."
+    else:
+        yield f"{loss.experiment} loses nothing: the logs still hold all that this has counted."
 
 
 def _doomed(items: Sequence[Item], needed: Needed, arguments: argparse.Namespace) -> list[Item]:
@@ -109,7 +147,9 @@ def _doomed(items: Sequence[Item], needed: Needed, arguments: argparse.Namespace
     owned = [(item, item.key) for item in items if item.key and item.key.experiment]
     if (name := arguments.experiment) is None:
         return [item for item, key in owned if key[:2] not in needed and not item.problem]
-    if theirs := [item for item, key in owned if key.experiment == name]:
+    # What an earlier prune lost stays lost, so its note stays while the experiment is configured.
+    notes = {(name, LOSS)}.intersection(needed)
+    if theirs := [item for item, key in owned if key.experiment == name and key[:2] not in notes]:
         return theirs
     raise InputError(f"no state is stored for experiment {excerpt(name)}; see `state list`")
 

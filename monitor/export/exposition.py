@@ -4,14 +4,16 @@ prometheus_client escapes every label of every sample anew. With 100 experiments
 a second, during which the counting thread cannot run.
 """
 
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterable
 from functools import cache
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 
 from monitor.experiment.report import Report
 from monitor.export.prometheus import SERIES
-from monitor.export.samples import samples_of
+from monitor.export.rendering import each_rendered
+from monitor.export.samples import Sample, experiment_samples, process_samples
 
 _ESCAPES = str.maketrans({"\\": r"\\", "\n": r"\n", '"': r"\""})
 _PROCESS = CollectorRegistry()
@@ -19,17 +21,27 @@ ProcessCollector(registry=_PROCESS)
 
 
 def exposition(report: Report) -> bytes:
-    lines: dict[str, list[str]] = {name: [] for name in SERIES}
     escape = cache(lambda label: label.translate(_ESCAPES))
+    lines = {name: list[str]() for name in SERIES}
+    experiments = each_rendered(report, lambda each: _lines(experiment_samples(each), escape))
+    for part in (_lines(process_samples(report), escape), *experiments):
+        for name, own in part.items():
+            lines[name] += own
+    text = "".join(_heading(name) + "".join(own) for name, own in lines.items() if own)
+    return text.encode() + generate_latest(_PROCESS)
+
+
+def _lines(samples: Iterable[Sample], escape: Callable[[str], str]) -> dict[str, list[str]]:
+    """By series."""
+    lines: dict[str, list[str]] = defaultdict(list)
     last, braces = None, ""
-    for name, labels, value in samples_of(report):
+    for name, labels, value in samples:
         if value is not None:
             # Samples come in runs with the same labels.
             if (labelled := (SERIES[name][0], labels)) != last:
                 last, braces = labelled, _template(labelled[0])(*map(escape, labels))
             lines[name].append(f"abmonitor_{name}{braces} {float(value)!r}\n")
-    text = "".join(_heading(name) + "".join(own) for name, own in lines.items() if own)
-    return text.encode() + generate_latest(_PROCESS)
+    return lines
 
 
 def _heading(name: str) -> str:

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict
 from typing import Any
 
+import msgspec
+
 from monitor.experiment.report import (
     Comparison,
     ExperimentReport,
@@ -12,16 +14,18 @@ from monitor.experiment.report import (
     SegmentComparison,
 )
 from monitor.export.notices import warnings_of
+from monitor.export.rendering import each_rendered
 from monitor.export.wording import role_of
 
 Row = dict[str, Any]
+_KNOWN_IF_SET_ASIDE = ("name", "control", "confidence", "start", "end", "warnings", "set_aside")
 
 
 def as_json(report: Report) -> dict[str, Any]:
-    records, experiments = report.records, report.experiments
+    records, experiments = report.records, each_rendered(report, _rows)
 
-    def rows(of: Callable[[ExperimentReport], Iterator[Row]]) -> list[Row]:
-        return [{"experiment": each.name, **row} for each in experiments for row in of(each)]
+    def rows(key: str) -> list[Row]:
+        return [row for each in experiments for row in each[key]]
 
     document = {
         "records": {
@@ -29,14 +33,27 @@ def as_json(report: Report) -> dict[str, Any]:
             "rejected": _occurring(records.rejected),
             "ignored": _occurring(records.ignored),
         },
-        "experiments": [_experiment(experiment) for experiment in experiments],
-        "decisions": rows(_decisions),
-        "guardrails": rows(_guardrails),
-        "verdicts": rows(_verdicts),
-        "results": rows(_results),
-        "segments": rows(_segments),
+        **{key: rows(key) for key in ("experiments", *_LISTS)},
     }
     return document | {"health": asdict(report.health)} if report.health else document
+
+
+def _rows(experiment: ExperimentReport) -> dict[str, list[Row]]:
+    """Its share of each list."""
+    entry = _experiment(experiment)
+    if experiment.set_aside:
+        entry = {key: v if key in _KNOWN_IF_SET_ASIDE else _blank(v) for key, v in entry.items()}
+        entry["coverage"] = dict.fromkeys(asdict(experiment.coverage))
+    rows = {"experiments": [entry]} | {
+        key: [{"experiment": experiment.name, **row} for row in of(experiment)]
+        for key, of in _LISTS.items()
+    }
+    msgspec.json.encode(rows)  # if it cannot be, it must fail here and alone
+    return rows
+
+
+def _blank(value: object) -> object:
+    return type(value)() if isinstance(value, dict | list) else None
 
 
 def _occurring(counts: Mapping[str, int]) -> dict[str, int]:
@@ -79,6 +96,7 @@ def _experiment(experiment: ExperimentReport) -> Row:
         "open_windows": dict(experiment.open_windows),
         "cuped": asdict(experiment.cuped) if experiment.cuped else None,
         "warnings": list(warnings_of(experiment)),
+        "set_aside": asdict(experiment.set_aside) if experiment.set_aside else None,
     }
 
 
@@ -158,3 +176,12 @@ def _result(comparison: Comparison | SegmentComparison, interval: Interval) -> R
         "ready": comparison.ready,
         "significant": interval.significant,
     }
+
+
+_LISTS: dict[str, Callable[[ExperimentReport], Iterator[Row]]] = {
+    "decisions": _decisions,
+    "guardrails": _guardrails,
+    "verdicts": _verdicts,
+    "results": _results,
+    "segments": _segments,
+}

@@ -9,6 +9,8 @@ from monitor.export.wording import moment, split
 
 def warnings_of(experiment: ExperimentReport) -> Iterator[str]:
     """Each is a reason to doubt the figures."""
+    if fault := experiment.set_aside:
+        yield f"set aside, with no results: {fault}"
     yield from _about_users(experiment)
     yield from _about_the_log(experiment)
     yield from _about_edits(experiment)
@@ -17,10 +19,12 @@ def warnings_of(experiment: ExperimentReport) -> Iterator[str]:
     yield from experiment.warnings
 
 
-def reload_warnings(health: Health | None) -> Iterator[str]:
+def replica_warnings(health: Health | None) -> Iterator[str]:
     if health and health.reload_problem:
         problem = health.reload_problem.removesuffix(".")
         yield f"the config file is refused, so the earlier config keeps running: {problem}"
+    if health and health.stray_records:
+        yield health.stray_records
 
 
 def notes_of(experiment: ExperimentReport) -> Iterator[str]:

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+import msgspec
+
 from monitor.experiment.report import (
     Action,
     Comparison,
@@ -14,7 +16,8 @@ from monitor.experiment.report import (
     Report,
 )
 from monitor.export import wording
-from monitor.export.notices import notes_of, reload_warnings, warnings_of
+from monitor.export.notices import notes_of, replica_warnings, warnings_of
+from monitor.export.rendering import each_rendered
 from monitor.export.wording import sentence
 
 _STALE_REFRESHES = 3
@@ -31,7 +34,7 @@ def page_json(report: Report, now: float) -> dict[str, Any]:
         "age_seconds": age,
         "stale": bool(report.experiments) and age is not None and age > limit,
         "warnings": list(map(sentence, _service_warnings(report, health))),
-        "experiments": [_experiment(experiment, now) for experiment in report.experiments],
+        "experiments": each_rendered(report, lambda experiment: _experiment(experiment, now)),
     }
 
 
@@ -40,7 +43,7 @@ def _service_warnings(report: Report, health: Health) -> Iterator[str]:
         yield f"no results yet: {health.problem or 'reading the state topic'}"
     elif health.problem:
         yield health.problem
-    yield from reload_warnings(health)
+    yield from replica_warnings(health)
     rejected = report.records.rejected
     if total := sum(rejected.values()):
         commonest = max(rejected, key=rejected.__getitem__)
@@ -54,8 +57,9 @@ def _experiment(experiment: ExperimentReport, now: float) -> dict[str, Any]:
     has_ended = experiment.end is not None and experiment.end <= now
     is_early = experiment.start is not None and now < experiment.start
     newest = experiment.newest_event_time
-    return {
+    card = {
         "name": experiment.name,
+        "is_set_aside": experiment.set_aside is not None,
         "phase": "ended" if has_ended else "not started" if is_early else None,
         "control": experiment.control,
         "confidence": experiment.confidence,
@@ -73,6 +77,8 @@ def _experiment(experiment: ExperimentReport, now: float) -> dict[str, Any]:
         "notes": list(map(sentence, notes_of(experiment))),
         "comparisons": [_comparison(experiment, each) for each in experiment.comparisons],
     }
+    msgspec.json.encode(card)  # if it cannot be, it must fail here and alone
+    return card
 
 
 def _decision(experiment: ExperimentReport, decision: Decision) -> dict[str, Any]:

@@ -57,6 +57,7 @@ SERIES: dict[str, tuple[tuple[str, ...], str]] = {
     "mixed_users": (_EXPERIMENT, "Users seen in two variants."),
     "mixed_user_ratio": (_EXPERIMENT, "Share of users seen in two variants."),
     "experiment_info": (("experiment", "control"), "Always 1."),
+    "experiment_set_aside": (("experiment", "cause"), "1 while a fault leaves it with no results."),
     "experiment_running": (_EXPERIMENT, "1 between the experiment's start and end."),
     "experiment_end_timestamp_seconds": (_EXPERIMENT, "The experiment's end."),
     "experiment_ended": (_EXPERIMENT, "1 once the end has passed and all before it is counted."),

@@ -19,21 +19,27 @@ Sample = tuple[str, tuple[str, ...], float | None]
 _VERSION = version("abmonitor")
 
 
-def samples_of(report: Report) -> Iterator[Sample]:
+def process_samples(report: Report) -> Iterator[Sample]:
     yield "build_info", (_VERSION,), 1
     yield from _record_samples(report.records)
     if report.health:
         yield from _health_samples(report.health)
-    for experiment in report.experiments:
-        yield from _experiment_samples(experiment)
-        yield from _decision_samples(experiment)
-        yield from _phase_samples(experiment)
-        yield from _pipeline_samples(experiment)
-        yield from _ledger_samples(experiment)
-        for comparison in experiment.comparisons:
-            yield from _comparison_samples(experiment.name, comparison)
-        for segment in experiment.segments:
-            yield from _segment_samples(experiment.name, segment)
+
+
+def experiment_samples(experiment: ExperimentReport) -> Iterator[Sample]:
+    yield from _config_samples(experiment)
+    yield from _decision_samples(experiment)
+    if fault := experiment.set_aside:
+        yield "experiment_set_aside", (experiment.name, fault.cause.value), 1
+        return
+    yield from _arm_samples(experiment)
+    yield from _phase_samples(experiment)
+    yield from _pipeline_samples(experiment)
+    yield from _ledger_samples(experiment)
+    for comparison in experiment.comparisons:
+        yield from _comparison_samples(experiment.name, comparison)
+    for segment in experiment.segments:
+        yield from _segment_samples(experiment.name, segment)
 
 
 def _record_samples(records: RecordCounts) -> Iterator[Sample]:
@@ -58,13 +64,17 @@ def _health_samples(health: Health) -> Iterator[Sample]:
     yield "refresh_interval_seconds", (), health.refresh_seconds
 
 
-def _experiment_samples(experiment: ExperimentReport) -> Iterator[Sample]:
+def _config_samples(experiment: ExperimentReport) -> Iterator[Sample]:
     name, now = experiment.name, time.time()
     has_started = experiment.start is None or experiment.start <= now
     has_ended = experiment.end is not None and experiment.end <= now
     yield "experiment_info", (name, experiment.control), 1
     yield "experiment_running", (name,), has_started and not has_ended
     yield "experiment_end_timestamp_seconds", (name,), experiment.end
+
+
+def _arm_samples(experiment: ExperimentReport) -> Iterator[Sample]:
+    name = experiment.name
     yield "experiment_ended", (name,), experiment.ended
     yield "sample_ratio_mismatch", (name,), experiment.sample_ratio_mismatch
     yield "sample_ratio_p_value", (name,), experiment.sample_ratio_p_value

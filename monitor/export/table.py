@@ -14,7 +14,8 @@ from monitor.experiment.report import (
 )
 from monitor.export import wording
 from monitor.export.grids import bullets, effects_grid, plain, segments_grid
-from monitor.export.notices import notes_of, reload_warnings, warnings_of
+from monitor.export.notices import notes_of, replica_warnings, warnings_of
+from monitor.export.rendering import each_rendered
 
 _GOOD, _BAD = "bold green", "bold red"
 _VERDICTS = {1: ("better", _GOOD), -1: ("worse", _BAD)}
@@ -26,20 +27,27 @@ def results_table(report: Report, *, segments: bool = False, brief: bool = False
     if not report.experiments:
         problem = report.health.problem if report.health else None
         return plain(f"No results yet: {problem}" if problem else "No results yet.")
-    parts: list[RenderableType] = []
-    for experiment in report.experiments:
-        parts += [Text(), _heading(experiment), *_decisions(experiment)]
-        if not brief:
-            parts += [*_phases(experiment), effects_grid(experiment), *_findings(experiment)]
-            parts += (plain(wording.sentence(note)) for note in notes_of(experiment))
-        if segments and experiment.segments:
-            parts.append(segments_grid(experiment))
-        parts += map(_warning, warnings_of(experiment))
-    parts += map(_warning, reload_warnings(report.health))
-    return Group(*parts[1:])
+    blocks = each_rendered(report, lambda each: list(_block(each, segments, brief)))
+    parts = [part for block in blocks for part in (Text(), *block)]
+    return Group(*parts[1:], *map(_warning, replica_warnings(report.health)))
+
+
+def _block(experiment: ExperimentReport, segments: bool, brief: bool) -> Iterator[RenderableType]:
+    yield _heading(experiment)
+    yield from _decisions(experiment)
+    if not (brief or experiment.set_aside):
+        yield from _phases(experiment)
+        yield effects_grid(experiment)
+        yield from _findings(experiment)
+        yield from (plain(wording.sentence(note)) for note in notes_of(experiment))
+    if segments and experiment.segments:
+        yield segments_grid(experiment)
+    yield from map(_warning, warnings_of(experiment))
 
 
 def _heading(experiment: ExperimentReport) -> Text:
+    if experiment.set_aside:
+        return Text.assemble(plain(experiment.name, "bold"), ": set aside")
     total = sum(experiment.users.values())
     about = "" if experiment.users_are_exact else "about "
     arms = ", ".join(

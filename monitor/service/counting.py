@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterable, Mapping, Sequence
 
 from monitor.config import Config
+from monitor.experiment.report import Cause
 from monitor.kafka.cluster import OffsetAndEpoch, Source
 from monitor.service.ledger.forwarding import Forwarder
 from monitor.service.reading.inputs import Inputs
@@ -49,8 +50,9 @@ class Counting:
         """Look up where new editions begin in these partitions, and where others resume."""
         for sink in (self._sums, self._forwarder):
             for live in sink.editions:
-                if any(sink.is_new(live, source) for source in extents.sources):
-                    extents.prepare(live.definition)
+                with self._store.catalog.isolation.step(live.name, Cause.RESTORING):
+                    if any(sink.is_new(live, source) for source in extents.sources):
+                        extents.prepare(live.definition)
         stored = [*self._sums.stored(extents.sources), *self._forwarder.stored(extents.sources)]
         extents.look_for_cuts(stored, self._inputs.later_epochs)
 

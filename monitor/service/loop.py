@@ -76,6 +76,7 @@ class Service:
                 self._refresh()
             else:
                 self._attempt(worker.settle_if_due)
+            self._attempt(worker.drop_set_aside)
             self._attempt(worker.open_partitions)
             worker.read()
         log.info("Stopping")
@@ -126,8 +127,9 @@ class Service:
     def _reload(self) -> None:
         config = self._next_config
         assert config is not None
-        if repr(config) != repr(self._worker.config) or config != self._worker.config:  # order too
-            self._worker.configure(config)
+        earlier = self._worker.config
+        self._worker.reload(config)
+        if config != earlier:
             _warn_of(config)
         self._next_config, self._refresh_at = None, 0.0
         log.info("Reloaded the config")

@@ -5,6 +5,7 @@ import secrets
 import socket
 import time
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 from monitor.config import Kafka
@@ -67,11 +68,27 @@ class Peers:
             owned=sorted(owned),
             plans={name: plan.fingerprint for name, plan in plans.items()},
             served=served,
+            set_aside=dict(self._catalog.isolation.own),
         )
         (last, at), now, key = self._announced, time.monotonic(), presence_key(self._id)
         if presence != last or (now > at + _HEARTBEAT_SECONDS and self._others()):
             self._store.writer.store({key: encode_presence(key, presence)})
             self._announced = presence, now
+
+    def listen(self, experiments: Collection[str], owned: Collection[Slot]) -> None:
+        """Set aside what the owners of the other partitions have."""
+        others, presences = self._others(), self._catalog.presences
+        # A replica that has crashed still claims the partitions that others have claimed since.
+        by_age = sorted(others, key=lambda replica: presences[replica][1])
+        owners = {slot: r for r in by_age for slot in others[r].owned if slot not in owned}
+        self._catalog.isolation.hear(
+            {
+                name: replace(fault, text=f"on {excerpt(others[replica].host)}, {fault.text}")
+                for replica in sorted(set(owners.values()))
+                for name, fault in others[replica].set_aside.items()
+                if name in experiments
+            }
+        )
 
     def share(self) -> None:
         """Queue each edition's subtotal, if anyone is there to read it."""

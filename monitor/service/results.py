@@ -6,12 +6,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from monitor.config import Config, Experiment
 from monitor.config.times import microseconds
 from monitor.experiment.inference import report_experiment
-from monitor.experiment.report import Coverage, ExperimentReport
+from monitor.experiment.report import Cause, Coverage, ExperimentReport, SetAside, set_aside_report
+from monitor.experiment.report.wording import moment
 from monitor.experiment.tally import Tally, empty_tally
 from monitor.kafka.cluster import Topic
 from monitor.service.coverage import LogEnds, combined, coverage_of
+from monitor.state.catalog import Catalog
+from monitor.state.losses import Loss
 from monitor.state.plan import LiveEdition
 from monitor.state.snapshot import Subtotal
 
@@ -29,15 +33,31 @@ class _Worked(NamedTuple):
 
 
 class Results:
-    def __init__(self, totals: Mapping[str, Subtotal], ends: LogEnds) -> None:
-        self._totals, self._ends = totals, ends
+    def __init__(self, catalog: Catalog, totals: Mapping[str, Subtotal], ends: LogEnds) -> None:
+        self._catalog, self._totals, self._ends = catalog, totals, ends
         self._last: dict[str, _Worked] = {}
+        self._failed: dict[str, SetAside] = {}
 
     def reports(
-        self, editions: Mapping[str, Sequence[LiveEdition]], topics: Mapping[str, Topic]
+        self,
+        config: Config,
+        editions: Mapping[str, Sequence[LiveEdition]],
+        topics: Mapping[str, Topic],
     ) -> tuple[ExperimentReport, ...]:
-        self._last = {name: self._worked(name, own, topics) for name, own in editions.items()}
-        return tuple(worked.report for worked in self._last.values())
+        """An experiment whose inference fails is still counted: more events may mend that."""
+        faults, worked, failed = self._catalog.isolation.faults, {}, {}
+        for name in (name for name in config.experiments if name not in faults):
+            try:
+                worked[name] = self._worked(name, editions[name], topics)
+            except Exception as error:
+                fault = failed[name] = SetAside.after(error, Cause.INFERENCE)
+                if fault != self._failed.get(name):
+                    log.exception("Experiment %s is set aside: %s", name, fault)
+        self._last, self._failed, faults = worked, failed, faults | failed
+        return tuple(
+            _set_aside(name, settings, faults[name]) if name in faults else worked[name].report
+            for name, settings in config.experiments.items()
+        )
 
     def _worked(
         self, name: str, editions: Sequence[LiveEdition], topics: Mapping[str, Topic]
@@ -54,8 +74,27 @@ class Results:
             coverage=combined([coverage for _, _, coverage in parts]),
             edit_since=edit_since / 1e6 or None,
         )
+        if loss := self._loss(editions, topics):
+            report = _rebuilt(report, loss, editions[0])
         _log_news(report, last.report.coverage if last else Coverage())
         return _Worked(parts, report, now)
+
+    def _loss(self, editions: Sequence[LiveEdition], topics: Mapping[str, Topic]) -> Loss | None:
+        """The last prune, if these editions lack some of what was pruned."""
+        if not (losses := self._catalog.losses[editions[0].name].values()):
+            return None
+        served = [self._totals[live.id].progress for live in editions if live.id in self._totals]
+        readable = {source for topic in topics.values() for source in topic.sources}.union(*served)
+        is_cut = any(at.truncated for progress in served for at in progress.values())
+        start = editions[0].definition.settings.start
+
+        def is_felt(loss: Loss) -> bool:
+            if start and start.timestamp() > loss.pruned_at:
+                return False
+            is_gone = any(source not in readable for source, _ in loss.firsts)
+            return is_cut or (loss.was_in_use and (is_gone or bool(loss.compacted_topics)))
+
+        return max(filter(is_felt, losses), key=lambda loss: loss.pruned_at, default=None)
 
     def _part(
         self, live: LiveEdition, topics: Mapping[str, Topic], read_before: float | None
@@ -85,6 +124,30 @@ class Results:
                 read_until=read_until,
             ),
         )
+
+
+def _set_aside(name: str, settings: Experiment, fault: SetAside) -> ExperimentReport:
+    return set_aside_report(
+        fault,
+        name=name,
+        control=settings.control,
+        treatments=settings.treatments,
+        confidence=settings.confidence,
+        start=settings.start.timestamp() if settings.start else None,
+        end=settings.end.timestamp() if settings.end else None,
+    )
+
+
+def _rebuilt(report: ExperimentReport, loss: Loss, oldest: LiveEdition) -> ExperimentReport:
+    coverage = replace(report.coverage, history_truncated=True)
+    if oldest.edition.id < loss.id:  # what it knew of the logs' reach is from before the prune
+        coverage = replace(coverage, whole_since=None)
+    warning = (
+        f"stored state was pruned at {moment(loss.pruned_at)}, and the log no longer held all "
+        "that it had counted, so earlier events are missing, perhaps of some partitions or topics "
+        "only; for whole results, set start to a time that every log still reaches"
+    )
+    return replace(report, coverage=coverage, warnings=(*report.warnings, warning))
 
 
 def _are_same(

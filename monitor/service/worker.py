@@ -1,12 +1,13 @@
 """One replica's work, as the steps that the loop takes."""
 
-from collections.abc import Callable
+import logging
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import partial
 
 from monitor.config import Config
 from monitor.events.formats.messages import MessageDecoder
-from monitor.experiment.report import ExperimentReport, Health, Report
+from monitor.experiment.report import Cause, ExperimentReport, Health, Report
 from monitor.kafka.clients import Clients, KafkaUnavailableError, close_all
 from monitor.kafka.cluster import Cluster, Source
 from monitor.kafka.membership import Membership
@@ -27,6 +28,8 @@ from monitor.service.topics import Topics
 from monitor.state.plan import LiveEdition
 from monitor.state.store import StateStore
 
+log = logging.getLogger(__name__)
+
 _LAST_WRITE_SECONDS = 5
 
 
@@ -39,14 +42,15 @@ class Worker:
         # One request in flight keeps each partition's records in order through retries.
         producer = clients.producer(max_in_flight=1, message_timeout_ms=30_000)
         self._store = store = StateStore(clients, cluster, producer)
+        self._isolation = isolation = store.catalog.isolation
         self._topics = Topics(config, clients, cluster, store)
         self._membership = Membership(clients)
         self._ends = LogEnds(config.refresh_seconds)
         self._plans = Plans(clients, cluster, store)
         self._totals = Totals(store.catalog)
-        self._results = Results(self._totals.served, self._ends)
+        self._results = Results(store.catalog, self._totals.served, self._ends)
         self._outcomes = Outcomes(clients)
-        self._inputs = Inputs(clients, self._outcomes, len(config.experiments))
+        self._inputs = Inputs(clients, self._outcomes, len(config.experiments), isolation)
         self._sums = PartitionSums(store.catalog, self._totals.served)
         self._peers = Peers(clients.kafka, store, self._sums, self._totals)
         self._forwarder = Forwarder(store.catalog, producer, self._topics, self._ends)
@@ -55,6 +59,7 @@ class Worker:
         self._editions: list[LiveEdition] = []
         self._replay: dict[str, dict[Source, int]] = {}
         """How far editions were served before this replica started, where it is still short."""
+        self._strays: str | None = None
         self.is_ready = False
 
     def load(self) -> bool:
@@ -67,8 +72,14 @@ class Worker:
         self._measure_logs()
         return True
 
-    def configure(self, config: Config) -> None:
-        """Run by this config. Whatever it raises, the earlier one is still running."""
+    def reload(self, config: Config) -> None:
+        """Run by this config, and try again all that this replica has set aside."""
+        is_same = repr(config) == repr(self.config) and config == self.config  # in order too
+        if self._isolation.own or not is_same:
+            self.configure(config, retried=list(self._isolation.own))
+
+    def configure(self, config: Config, retried: Collection[str] = ()) -> None:
+        """Run by this config. If that is refused, the earlier one is still running."""
         require_readable_topics(config)
         topics = Topics(config, self._clients, self._cluster, self._store)
         topics.update()
@@ -77,15 +88,17 @@ class Worker:
         if self._editions:
             self._count_pending()
             self._sums.update_snapshots()
-        plans = self._plans.prepare(config, topics.sources)
-        self._plans.follow(config, plans)
+        prepared = self._plans.prepare(config, topics.sources, self._isolation.remaining(retried))
+        self._plans.require_harmless(config, prepared)
 
+        # What was set aside must be let go of before it is tried again.
+        self._run(self._editions)
+        self._isolation.lift({*retried, *self._isolation.own.keys() - config.experiments.keys()})
+        self._plans.follow(config, prepared)
         self.config, self._topics = config, topics
-        self._editions = [live for own in self._plans.editions.values() for live in own]
-        self._counting.configure(config, self._countable())
         self._forwarder.topics = self._ledgers.topics = topics
-        self._ledgers.configure([live for live in self._editions if live.edition.parts])
-        self._totals.retain(self._editions)
+        self._run([live for own in self._plans.editions.values() for live in own])
+        self._totals.retain()
         self._outcomes.forget_findings()
         self._ends.refresh_seconds = self._peers.refresh_seconds = config.refresh_seconds
 
@@ -98,6 +111,12 @@ class Worker:
         self._counting.close(set(self._inputs.sources) - self._wanted())
         # After `follow`, so that an unreadable snapshot is seen before anything is written over it.
         self._store.send_some()
+
+    def drop_set_aside(self) -> None:
+        """Free what is held for experiments that were set aside. The others are opened again."""
+        if len(self._isolation.running(self._editions)) < len(self._editions):
+            self._count_pending()
+            self._run(self._editions)
 
     def open_partitions(self) -> None:
         kafka, topics = self._topics.kafka, self._topics
@@ -144,12 +163,15 @@ class Worker:
             # 2. Measure the logs. A replica that cannot count must see itself fall behind.
             ends = self._measure_logs()
             store.follow()
+            self._peers.listen(self.config.experiments, self._membership.owned)
             # 3. Store how far the sums reach. A successor replays that far before it is ready.
             self._peers.announce(self._plans.running, self._membership.owned)
             # 4. Only then may they enter the totals.
             for live in sums.editions:
-                self._totals.advance(live, topics.sources, self._ends.now, sums.subtotal(live))
-            self._replay = self._totals.short_of(self._replay, topics.sources, self._ends.now)
+                with self._isolation.step(live.name, Cause.FOLDING):
+                    self._totals.advance(live, topics.sources, self._ends.now, sums.subtotal(live))
+            due = {live.id: self._replay.get(live.id, {}) for live in sums.editions}
+            self._replay = self._totals.short_of(due, topics.sources, self._ends.now)
             self.is_ready = not self._replay
         try:
             # 5. Store each ledger's rows, sums and offset in one transaction.
@@ -167,21 +189,25 @@ class Worker:
     def tidy(self) -> None:
         """What is due about once a refresh, but need not come before its report."""
         self._outcomes.log_findings()
+        told, self._strays = self._strays, self._store.catalog.strays()
+        if self._strays and self._strays != told:
+            log.warning("%s", self._strays[0].upper() + self._strays[1:])
+        if self._plans.are_outranked or self._isolation.is_retry_due:
+            self.configure(self.config, retried=self._isolation.repaired)
         self._store.delete(self._store.reader.fragments.take_dead())
         self._peers.forget_the_departed(self._editions)
         elsewhere = [s for s in self._topics.sources if slot_of(s) not in self._membership.owned]
         self._peers.look_for_strangers(self._plans.running, elsewhere)
-        if self._plans.are_outranked:
-            self.configure(self.config)
 
     def results(self) -> tuple[ExperimentReport, ...]:
         """From the newest totals; none until this replica is ready."""
         if not self.is_ready:
             return ()
         # A ledger's snapshots are stored before they are known here.
-        for live in (live for live in self._editions if live.edition.parts):
-            self._totals.advance(live, self._topics.sources, self._ends.now)
-        return self._results.reports(self._plans.editions, self._topics.by_name)
+        for live in self._isolation.running(live for live in self._editions if live.edition.parts):
+            with self._isolation.step(live.name, Cause.FOLDING):
+                self._totals.advance(live, self._topics.sources, self._ends.now)
+        return self._results.reports(self.config, self._plans.editions, self._topics.by_name)
 
     def report(self, health: Health, experiments: tuple[ExperimentReport, ...]) -> Report:
         """`health` has what the loop knows."""
@@ -198,6 +224,7 @@ class Worker:
             snapshots_failed=self._store.failed,
             snapshot_bytes=self._store.writer.bytes_written,
             dead_letters=self._outcomes.dead_letters,
+            stray_records=self._strays,
         )
         return Report(self._outcomes.counts, experiments, health)
 
@@ -214,6 +241,12 @@ class Worker:
     def close(self) -> None:
         own = [self._membership.consumer, self._store.reader.log.consumer]
         close_all([*own, *self._inputs.consumers, *self._ledgers.consumers])
+
+    def _run(self, editions: list[LiveEdition]) -> None:
+        """Count those of these that are not set aside, and hold nothing of any other."""
+        self._editions = self._isolation.running(editions)
+        self._counting.configure(self.config, self._countable())
+        self._ledgers.configure([live for live in self._editions if live.edition.parts])
 
     def _survey(self) -> None:
         """Learn the topics as they are now, and drop what was read from one since replaced."""

@@ -2,19 +2,24 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from monitor.config import Definition
-from monitor.errors import StateError
+from monitor.errors import kind_and_place
+from monitor.experiment.report import Cause
 from monitor.kafka.cluster import Source
 from monitor.state.fragments import MissingFragmentError
-from monitor.state.framing import NewerFormatError, UnreadableError, format_of
-from monitor.state.keys import ALIAS, PLAN, REPLICA, SUBTOTAL, StateKey
+from monitor.state.framing import UnreadableError, format_of
+from monitor.state.isolation import Isolation, UnreadableStateError
+from monitor.state.keys import ALIAS, LEDGER, LOSS, PLAN, REPLICA, SUBTOTAL, StateKey
+from monitor.state.losses import Loss, decode_loss
 from monitor.state.plan import Edition, Plan, decode_plan
 from monitor.state.presence import Presence, decode_presence
-from monitor.state.progress import Checkpoint
+from monitor.state.progress import Checkpoint, Progress
 from monitor.state.snapshot import (
     Outline,
     Snapshot,
@@ -65,8 +70,12 @@ class Catalog:
         self.erased: set[StateKey] = set()
         """Snapshots that were deleted from the topic while they were in use here."""
         self.in_use: set[_Name] = set()
+        self.losses: dict[str, dict[StateKey, Loss]] = defaultdict(dict)
+        """By experiment."""
+        self.unreadable: dict[bytes | None, StateRecord] = {}
+        """By raw key, where that is the key's last record. None is ever written over."""
+        self.isolation = Isolation()
         self._shelves: dict[str, dict[str, _Shelf]] = defaultdict(lambda: defaultdict(_Shelf))
-        self._unreadable: dict[bytes | None, StateRecord] = {}
 
     def best_plan(self, experiment: str, fingerprint: str) -> Plan | None:
         fitting = (p for p in self.plans[experiment].values() if p.fingerprint == fingerprint)
@@ -109,6 +118,19 @@ class Catalog:
             if replica in shelf.subtotals
         ]
 
+    def rebuilt(
+        self, edition: Edition, source: Source, beginning: Progress, first: int
+    ) -> Progress:
+        """A beginning, marked if it is the log's `first` offset and pruned sums began earlier."""
+        start = edition.definition.settings.start
+        was_whole = start and not edition.origin and edition.whole_since is None
+        lacks_history = beginning.first_offset <= first and any(
+            # If the logs reached back to its start after the prune, it needs nothing earlier.
+            loss.reached_before(source, first) and not (was_whole and edition.id > loss.id)
+            for loss in self.losses[edition.experiment].values()
+        )
+        return replace(beginning, truncated=True) if lacks_history else beginning
+
     def has_format_1(self, experiment: str) -> bool:
         shelves = self._shelves[experiment].values()
         return any(shelf.is_format_1 and (shelf.snapshots or shelf.undecoded) for shelf in shelves)
@@ -125,42 +147,76 @@ class Catalog:
         if known is None or snapshot.position.rank > known.position.rank:
             snapshots[key.source] = snapshot
 
-    def read(self, record: StateRecord) -> UnreadableError | None:
-        """File a record. Returns what is wrong with it, if that can matter."""
-        self._unreadable.pop(record.message.key(), None)
+    def read(self, record: StateRecord) -> None:
+        """File a record. If it is unreadable and in use, its experiment is set aside."""
+        key, was_unreadable = record.key, self.unreadable.pop(record.message.key(), None)
         try:
             if record.problem:
                 raise record.problem
-            if record.key:
-                self._file(record.key, record)
-        except UnreadableError as error:
-            if (
-                isinstance(error, MissingFragmentError)
-                and record.key in self.in_log
-                and self.in_use
-            ):
-                return None  # compaction overtook this reader, so a later head is on its way
-            if record.key is None or record.key.is_snapshot or record.key.source.topic == PLAN:
-                self._unreadable[record.message.key()] = record._replace(problem=error)
-                return error
-        return None
+            if key and record.value is None:
+                self._forget(key, was_unreadable=bool(was_unreadable))
+            elif key and record.value is not None:
+                self._file(key, record.value, record)
+        except Exception as error:
+            if isinstance(error, MissingFragmentError) and key in self.in_log and self.in_use:
+                return  # compaction overtook this reader, so a later head is on its way
+            if key is None or _is_lasting(key):
+                self._note_unreadable(record, error)
+        else:
+            if key and _is_lasting(key) and (was_unreadable or record.value is None):
+                self.isolation.note_repair(key.experiment)
 
     @property
     def lacks_fragments(self) -> bool:
-        return any(isinstance(r.problem, MissingFragmentError) for r in self._unreadable.values())
+        return any(isinstance(r.problem, MissingFragmentError) for r in self.unreadable.values())
 
-    def require_readable(self, experiments: Iterable[str] = ()) -> None:
-        """Raises `StateError` for an unreadable record in use, or of one of these experiments."""
-        for record in self._unreadable.values():
+    def require_readable(self, experiment: str, plan: Plan | None = None) -> None:
+        """Raises `UnreadableStateError` unless all that the plan needs can be read.
+
+        With no plan, that is all of the experiment's state.
+        """
+        for edition in plan.editions if plan else ():
+            for opened in filter(None, (edition, edition.origin)):
+                self.snapshots(opened)
+        for record in self.unreadable.values():
             key = record.key
-            if key is None or key[:2] in self.in_use or key.experiment in experiments:
-                raise StateError(_refusal(record))
+            if key and key.experiment == experiment and (not plan or self._needs(plan, key)):
+                raise _refusal(record)
 
-    def _file(self, key: StateKey, record: StateRecord) -> None:
-        (kind, name, _), value = key.source, record.value
-        if value is None:
-            self._forget(key)
-        elif key.is_snapshot:
+    def strays(self) -> str | None:
+        """A sentence on the unreadable records that have set no experiment aside, if any."""
+        strays = [
+            record
+            for record in self.unreadable.values()
+            if not record.key or record.key.experiment not in self.isolation
+        ]
+        if not strays:
+            return None
+        others = f", as are {len(strays) - 1:,} more" * (len(strays) > 1)
+        return (
+            f"{_described(strays[0])} {strays[0].problem}. No running experiment needs it, so it "
+            f"is passed over{others}. Check that kafka.state_topic names the right topic; "
+            "`abmonitor state prune -c FILE --unreadable` deletes such records"
+        )
+
+    def _needs(self, plan: Plan, key: StateKey) -> bool:
+        return key[:2] in plan.names or any(
+            edition.origin
+            and key.edition in edition.origin.ids
+            and key.source not in self.snapshots(edition)
+            for edition in plan.editions
+        )
+
+    def _note_unreadable(self, record: StateRecord, error: Exception) -> None:
+        if not isinstance(error, UnreadableError):
+            error = UnreadableError(f"cannot be decoded ({kind_and_place(error)})")
+        record = self.unreadable[record.message.key()] = record._replace(problem=error)
+        if record.key and record.key[:2] in self.in_use:
+            self.isolation.set_aside(record.key.experiment, Cause.RESTORING, _refusal(record))
+
+    def _file(self, key: StateKey, value: bytes, record: StateRecord) -> None:
+        kind, name, _ = key.source
+        if key.is_snapshot:
             self._file_snapshot(key, _Undecoded(outline(key, value), record))
         elif kind == PLAN:
             self.plans[key.experiment][key], self.in_log[key] = decode_plan(key, value), (0, 0)
@@ -170,6 +226,8 @@ class Catalog:
             self.presences[name] = decode_presence(key, value), time.monotonic()
         elif kind == ALIAS:
             self.aliases[key.edition] = name
+        elif kind == LOSS:
+            self.losses[key.experiment][key] = decode_loss(key, value)
 
     def _file_snapshot(self, key: StateKey, stored: _Undecoded) -> None:
         shelf, rank, value = self._shelf(key), stored.outline.position.rank, stored.record.value
@@ -186,14 +244,19 @@ class Catalog:
                 shelf.undecoded[key.source] = stored
         shelf.is_format_1, self.in_log[key] = format_of(value) == 1, rank
 
-    def _forget(self, key: StateKey) -> None:
+    def _forget(self, key: StateKey, *, was_unreadable: bool) -> None:
         kind, name, _ = key.source
+        # Pruning an experiment that is set aside is a repair, and so is not undone. But a sound
+        # copy of a corrupt record is worth keeping, unless its ledger's rows have gone with it.
+        is_kept = key.experiment not in self.isolation or (was_unreadable and kind != LEDGER)
         self.in_log.pop(key, None)
         if kind == SUBTOTAL:
             self._shelf(key).subtotals.pop(name, None)
         elif kind == REPLICA:
             self.presences.pop(name, None)
-        elif key[:2] in self.in_use:
+        elif kind == LOSS:
+            self.losses[key.experiment].pop(key, None)
+        elif key[:2] in self.in_use and is_kept:
             self.erased.add(key)
         elif kind == PLAN:
             self.plans[key.experiment].pop(key, None)
@@ -214,8 +277,8 @@ class Catalog:
                 last_rank = self.in_log[key]
                 try:
                     self._file_snapshot(key, stored)
-                except UnreadableError as error:
-                    raise StateError(_refusal(stored.record._replace(problem=error))) from None
+                except Exception as error:
+                    self._note_unreadable(stored.record, error)
                 self.in_log[key] = last_rank
         return shelf
 
@@ -226,18 +289,23 @@ class Catalog:
             self.topic_ids[source.topic][source.topic_id] = None
 
 
-def _refusal(record: StateRecord) -> str:
-    remedy = (
-        "Run the newer release of abmonitor that wrote it, or set another kafka.state_topic to "
-        "count again from the input topics."
-        if isinstance(record.problem, NewerFormatError)
-        else "Check that kafka.state_topic names the right topic. If it does, "
-        "`abmonitor state prune -c FILE --unreadable` drops the record, and the service then "
-        "counts that part again from what the input topics still hold."
-    )
+def _is_lasting(key: StateKey) -> bool:
+    """The other kinds only bring news, and can be done without."""
+    return key.is_snapshot or key.source.topic in (PLAN, LOSS)
+
+
+def _described(record: StateRecord) -> str:
     message = record.message
     return (
         f"the record {excerpt(message.key(), 300)} in topic {message.topic()}, partition "
-        f"{message.partition()}, offset {message.offset()} {record.problem}. It was left as it "
-        f"is.\n{remedy}"
+        f"{message.partition()}, offset {message.offset()}"
     )
+
+
+def _refusal(record: StateRecord) -> UnreadableStateError:
+    assert record.problem is not None
+    remedy = (
+        "run `abmonitor state prune -c FILE --unreadable`, which says what would be lost before "
+        "it deletes the record; that part is then counted again from what the input topics hold"
+    )
+    return UnreadableStateError(_described(record), record.problem, remedy)

@@ -1,20 +1,23 @@
 """What the state topic holds, for looking at it and deleting from it while the service may run."""
 
-from collections.abc import Collection, Iterator
-from contextlib import closing
+import time
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import closing, suppress
 from typing import NamedTuple
 
 from confluent_kafka import KafkaError, Message
 
 from monitor.config import Config, define_all
-from monitor.errors import MonitorError
+from monitor.errors import MonitorError, StateError
 from monitor.kafka.clients import Clients, close_all
 from monitor.kafka.cluster import Cluster, Source
 from monitor.kafka.log_reader import LogReader, read_whole
 from monitor.state.catalog import Catalog
-from monitor.state.keys import LEDGER, StateKey
-from monitor.state.plan import plan_fingerprint
+from monitor.state.keys import LEDGER, LOSS, StateKey
+from monitor.state.losses import Loss, encode_loss
+from monitor.state.plan import new_id, plan_fingerprint
 from monitor.state.planning.stored import progress_of
+from monitor.state.progress import Checkpoint, Progress
 from monitor.state.snapshot import outline
 from monitor.state.topic import PARTITION, StateReader
 
@@ -31,6 +34,8 @@ class Item(NamedTuple):
     key: StateKey | None
     events: int
     problem: str | None
+    firsts: Mapping[Source, int]
+    """For a readable snapshot: the offset from which it has counted each partition."""
 
     @property
     def is_listed(self) -> bool:
@@ -54,6 +59,7 @@ class Inventory:
         needed, catalog = set(), self.catalog
         for definition in define_all(self._config):
             name = definition.name
+            needed.add((name, LOSS))
             if not (plan := catalog.best_plan(name, plan_fingerprint(definition))):
                 needed |= {
                     item.key[:2] for item in self.items if item.key and item.key.experiment == name
@@ -73,8 +79,37 @@ class Inventory:
                     needed |= {(name, each) for each in origin.ids}
         return needed
 
-    def delete(self, doomed: Collection[Item]) -> None:
-        """Snapshots go before their ledgers' rows, so that none is left without its rows."""
+    def losses(self, doomed: Collection[Item], sources: Collection[Source]) -> list[Loss]:
+        """How far back these records reach, for each experiment that they hold sums of."""
+        firsts: dict[str, dict[Source, int]] = {}
+        for item in doomed:
+            if not (key := item.key):
+                continue
+            counted = item.firsts
+            if item.problem:
+                is_of_a_partition = key.is_snapshot and key.source.topic != LEDGER
+                counted = dict.fromkeys([key.source] if is_of_a_partition else sources, 0)
+            for source, first in counted.items():
+                own = firsts.setdefault(key.experiment, {})
+                own[source] = min(first, own.get(source, first))
+        compacted = set(filter(self.cluster.is_compacted, {source.topic for source in sources}))
+        needed = self.needed(sources)
+        in_use = {item.key.experiment for item in doomed if item.key and item.key[:2] in needed}
+        return [
+            Loss(
+                experiment=name,
+                id=new_id(),
+                pruned_at=time.time(),
+                firsts=sorted(own.items()),
+                compacted_topics=sorted(compacted & {source.topic for source in own}),
+                was_in_use=name in in_use,
+            )
+            for name, own in firsts.items()
+            if name in self._config.experiments or self.catalog.plans[name]
+        ]
+
+    def delete(self, doomed: Collection[Item], losses: Collection[Loss]) -> None:
+        """The losses are stored first, so that nothing can be rebuilt without them."""
         ledgers = {item.raw_key for item in doomed if item.key and item.key.source.topic == LEDGER}
         # Chunks are listed first, to spare those that a running replica writes back.
         chunks = {
@@ -83,32 +118,51 @@ class Inventory:
             if (key := record.key() or b"").rpartition(b"#")[0] in ledgers
         }
         fragments = [f for item in doomed if item.key for f in self._fragments.get(item.key, ())]
-        self._erase(self._kafka.state_topic_name, {item.raw_key: item.partition for item in doomed})
-        self._erase(self._kafka.state_topic_name, {key.encode(): PARTITION for key in fragments})
-        self._erase(self._kafka.changelog_topic, chunks)
+        state, changelog = self._kafka.state_topic_name, self._kafka.changelog_topic
+        self._write(state, [(loss.key.encode(), encode_loss(loss), PARTITION) for loss in losses])
+        erasures = [
+            (state, {item.raw_key: item.partition for item in doomed}),
+            (state, {key.encode(): PARTITION for key in fragments}),
+        ]
+        # No readable snapshot may be left without its rows. But the rows of an unreadable one go
+        # first, since running replicas write under the same keys as soon as it has gone.
+        is_repair = all(item.problem for item in doomed)
+        erasures.insert(0 if is_repair else len(erasures), (changelog, chunks))
+        for topic, partitions in erasures:
+            self._write(topic, [(key, None, partition) for key, partition in partitions.items()])
 
     def _items(self) -> list[Item]:
-        name, last = self._kafka.state_topic_name, dict[bytes, Item]()
+        catalog, name, last = self.catalog, self._kafka.state_topic_name, dict[bytes, Item]()
         if not (topic := self.cluster.topics([name]).get(name)):
             return []
         with closing(StateReader(self.clients, self.cluster)) as reader:
             for record in reader.read_whole(topic):
-                problem, (message, key, value, _) = self.catalog.read(record), record
+                catalog.read(record)
+                message, key, value, _ = record
                 if message.value() is None:
                     last.pop(message.key() or b"", None)
                     continue
+                stored = None
+                if key and key.is_snapshot and value and message.key() not in catalog.unreadable:
+                    stored = outline(key, value)
                 last[message.key() or b""] = Item(
                     raw_key=message.key() or b"",
                     partition=message.partition() or 0,
                     size=len(value or message.value() or b""),
                     written_at=message.timestamp()[1] / 1000,
                     key=key,
-                    events=outline(key, value).events
-                    if key and key.is_snapshot and value and not problem
-                    else 0,
-                    problem=str(problem) if problem else None,
+                    events=stored.events if stored else 0,
+                    problem=None,
+                    firsts=_firsts(key.source, stored.position) if key and stored else {},
                 )
             self._fragments = reader.fragments.in_use
+        # Only decoding shows a snapshot that does not fit its edition.
+        for plan in [plan for own in catalog.plans.values() for plan in own.values()]:
+            with suppress(StateError):
+                catalog.require_readable(plan.experiment, plan)
+        for raw_key, record in catalog.unreadable.items():
+            if item := last.get(raw_key or b""):
+                last[item.raw_key] = item._replace(problem=str(record.problem))
         return list(last.values())
 
     def _changelog(self) -> Iterator[Message]:
@@ -120,12 +174,24 @@ class Inventory:
             finally:
                 close_all([reader.consumer])
 
-    def _erase(self, topic: str, partitions_by_key: dict[bytes, int]) -> None:
+    def _write(self, topic: str, records: Collection[tuple[bytes, bytes | None, int]]) -> None:
+        """Each record is a key, a value or None to delete it, and a partition."""
         producer = self.clients.producer(queue_buffering_max_messages=0)
         errors: list[KafkaError | None] = []
-        for key, partition in partitions_by_key.items():
-            producer.produce(topic, None, key, partition, on_delivery=lambda e, _: errors.append(e))
+        for key, value, partition in records:
+            producer.produce(
+                topic, value, key, partition, on_delivery=lambda e, _: errors.append(e)
+            )
         unanswered, error = producer.flush(_WRITE_SECONDS), next(filter(None, errors), None)
         if unanswered or error:
             cause = error.str() if error else "no answer"
-            raise MonitorError(f"cannot delete from topic {topic}: {cause}")
+            raise MonitorError(f"cannot write to topic {topic}: {cause}")
+
+
+def _firsts(source: Source, position: Progress | Checkpoint) -> dict[Source, int]:
+    progress = (
+        {inflow.source: inflow.progress for inflow in position.inflows}
+        if isinstance(position, Checkpoint)
+        else {source: position}
+    )
+    return {s: at.first_offset for s, at in progress.items() if at.next_offset > at.first_offset}

@@ -15,6 +15,7 @@ SUBTOTAL = "@subtotal"
 REPLICA = "@replica"
 ALIAS = "@alias"
 FRAGMENT = "@fragment"
+LOSS = "@loss"
 
 
 class StateKey(NamedTuple):

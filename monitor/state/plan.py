@@ -13,7 +13,7 @@ from monitor.config.identity import breakdowns, digest, selection
 from monitor.errors import ConfigError
 from monitor.kafka.cluster import Source
 from monitor.state.framing import Count, UnreadableError, header_of, pack
-from monitor.state.keys import LEDGER, PLAN, StateKey
+from monitor.state.keys import LEDGER, LOSS, PLAN, StateKey
 
 
 class Extent(Struct, frozen=True, array_like=True):
@@ -100,6 +100,10 @@ class LiveEdition(NamedTuple):
         return self.edition.id
 
     @property
+    def name(self) -> str:
+        return self.edition.experiment
+
+    @property
     def earlier(self) -> Definition | None:
         """The definition whose counting is taken back, if any is."""
         edition = self.edition
@@ -118,6 +122,12 @@ class Plan(Struct, frozen=True):
     @property
     def key(self) -> StateKey:
         return StateKey(self.experiment, self.fingerprint, Source(PLAN, self.id, self.revision))
+
+    @property
+    def names(self) -> set[tuple[str, str]]:
+        """The first two parts of the keys that it runs on."""
+        ids = (self.fingerprint, LOSS, *(edition.id for edition in self.editions))
+        return {(self.experiment, each) for each in ids}
 
     @property
     def rank(self) -> tuple[int, str]:

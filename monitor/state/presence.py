@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import Struct
 
+from monitor.experiment.report import SetAside
 from monitor.kafka.cluster import Source
 from monitor.state.framing import UnreadableError, pack, unpack
 from monitor.state.keys import REPLICA, StateKey
@@ -20,6 +21,8 @@ class Presence(NamedTuple):
     plans: dict[str, str]
     """Each of its experiments' fingerprint."""
     served: Offsets
+    set_aside: Mapping[str, SetAside] = {}
+    """By experiment, its own faults."""
 
 
 class _Header(Struct):
@@ -28,6 +31,7 @@ class _Header(Struct):
     plans: dict[str, str]
     editions: list[str]
     sources: list[Source]
+    set_aside: dict[str, SetAside] = {}
 
 
 def presence_key(replica: str) -> StateKey:
@@ -38,7 +42,14 @@ def encode_presence(key: StateKey, presence: Presence) -> bytes:
     served = presence.served
     sources = sorted({source for own in served.values() for source in own})
     offsets = np.array([[own.get(s, -1) for s in sources] for own in served.values()], np.int64)
-    header = _Header(presence.host, presence.owned, presence.plans, list(served), sources)
+    header = _Header(
+        presence.host,
+        presence.owned,
+        presence.plans,
+        list(served),
+        sources,
+        dict(presence.set_aside),
+    )
     return pack(key.encode(), header, {"offsets": offsets}, narrow=True)
 
 
@@ -51,4 +62,4 @@ def decode_presence(key: StateKey, value: bytes) -> Presence:
         }
     except (KeyError, TypeError, ValueError):
         raise UnreadableError("is corrupt: its offsets do not fit its header") from None
-    return Presence(header.host, header.owned, header.plans, served)
+    return Presence(header.host, header.owned, header.plans, served, header.set_aside)

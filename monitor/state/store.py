@@ -7,6 +7,7 @@ from functools import partial
 
 from confluent_kafka import Producer
 
+from monitor.experiment.report import Cause
 from monitor.kafka.clients import Clients, KafkaUnavailableError
 from monitor.kafka.cluster import Cluster, Topic
 from monitor.state.catalog import Catalog, Rank
@@ -55,8 +56,6 @@ class StateStore:
                 # Compaction may have taken the fragments of a head that has since been replaced.
                 if self.catalog.lacks_fragments:
                     self.catch_up()
-                # Not sooner, because a later record or tombstone may replace an unreadable one.
-                self.catalog.require_readable()
                 self.is_loaded = True
             elif time.monotonic() > self._moved_at + _CATCH_UP_SECONDS:
                 raise KafkaUnavailableError(self.reader.why_behind())
@@ -70,8 +69,6 @@ class StateStore:
             # Compaction keeps the last record, so a late write of older state is covered again.
             if record.key and catalog.in_log.get(record.key, _UNSEEN) < before:
                 self._sent.pop(record.key, None)
-        if catalog.in_use:
-            catalog.require_readable()
 
     def catch_up(self) -> None:
         """Read all that the state topic holds now."""
@@ -105,7 +102,8 @@ class StateStore:
             if self.writer.room <= 0:
                 break
             if not self.writer.is_writing(key):
-                self._outbox.pop(key)()
+                with self.catalog.isolation.step(key.experiment, Cause.STORING):
+                    self._outbox.pop(key)()
 
     def flush(self, seconds: float) -> bool:
         """Whether all that was queued could be stored in that time."""
@@ -125,9 +123,13 @@ class StateStore:
         self.writer.bytes_written += size
 
     def _send_snapshot(self, key: StateKey) -> None:
-        if (snapshot := self.catalog.get(key)) and self.is_stale_in_log(key):
+        catalog = self.catalog
+        if key.experiment in catalog.isolation or key.encode() in catalog.unreadable:
+            return
+        if (snapshot := catalog.get(key)) and self.is_stale_in_log(key):
+            value = encode_snapshot(key, snapshot)
             self._sent[key] = snapshot.position.rank
-            self.writer.send(key, encode_snapshot(key, snapshot), partial(self._on_sent, key))
+            self.writer.send(key, value, partial(self._on_sent, key))
 
     def _on_sent(self, key: StateKey, is_stored: bool) -> None:
         if is_stored:

@@ -9,6 +9,7 @@ SIGNIFICANT = f"significant {ABSOLUTE}, {ALGORITHM_4}"
 REFRESHED = "last_refresh_timestamp_seconds"
 OVERFLOWED = 'unattributed_events state="overflowed"'
 FAILURES = 'snapshots_total outcome="failure"'
+SET_ASIDE = 'experiment_set_aside cause="unreadable_state"'
 NO_RESULTS = dict.fromkeys(HEALTHY.keys() - {"up", "build_info"})
 
 
@@ -160,6 +161,15 @@ FIRING = {
         "{experiment}: events of ctr lack their value",
         "The metric has no verdict while this lasts, so harm to it would raise no alert.",
         ("experiment", "metric"),
+    ),
+    "a fault, which leaves no figures and raises nothing else": Firing(
+        "ExperimentSetAside",
+        dict.fromkeys(["events", "lag_records", "partitions_missing", "partitions_behind", VERDICT])
+        | {SET_ASIDE: 1},
+        "{experiment} is set aside (unreadable_state)",
+        "It has no results, so a regression would raise no alert now. The other experiments go "
+        "on. The page and the log say what failed and what to do.",
+        ("experiment", "cause"),
     ),
     "one replica refuses the config": Firing(
         "ConfigRefused",
@@ -337,6 +347,7 @@ QUIET = {
     ],
     "SegmentSampleRatioMismatch": [{f"segment_sample_ratio_mismatch {ANDROID}": 0}],
     "ValuesMissing": [{f'not_ready {COMPARISON}, reason="too_little_data"': 1}],
+    "ExperimentSetAside": [{SET_ASIDE: during([20], 1, None)}],
     "ConfigRefused": [{"config_last_reload_successful": during([20], 0, 1)}],
     "IntervalExcludesZero": [{f'significant {ABSOLUTE}, method="percentile"': 1}],
     "SampleRatioMismatch": [{"sample_ratio_mismatch": during(range(20, 22), 1)}],

@@ -48,6 +48,7 @@ def side_by_side(changes_by_name, **target):
 
 def expected_alert(name, case):
     labels = TARGET | {"namespace": name, "metric": "ctr", "variant": "B"}
+    labels |= {"cause": "unreadable_state"}
     labels |= {"segment": "os", "value": "android"}
     return {
         "exp_labels": {label: labels[label] for label in ("namespace", "job", *case.labels)}

@@ -19,7 +19,9 @@ SEGMENTS = {"ios": 0.5, "android": -0.25, "web": 0.01, "tv": -0.01, "other": Non
 def prometheus(tmp_path_factory):
     segments = tuple(reports.segment(value, lift) for value, lift in SEGMENTS.items())
     decided = reports.decided(segments=segments)
-    report = reports.report(decided, reports.edited(), reload_problem="not valid YAML")
+    report = reports.report(
+        decided, reports.edited(), reports.set_aside(), reload_problem="not valid YAML"
+    )
     targets = [({}, exposition(report).decode())] * 2
     with scraping(tmp_path_factory.mktemp("prometheus"), targets) as prometheus:
         yield prometheus
@@ -82,3 +84,9 @@ def test_the_forest_plots_bars_span_each_interval_and_change_shade_at_the_estima
         lower, lift, upper = (figures[f"{row}: {column}"] for column in ("Lower", "Lift", "Upper"))
         assert (min(spans["below"]), max(spans["below"])) == pytest.approx((lower, lift))
         assert (min(spans["above"]), max(spans["above"])) == pytest.approx((lift, upper))
+
+
+def test_it_says_why_an_experiment_is_set_aside(panel):
+    assert panel("Set aside") == {}
+    assert panel("Set aside", experiment="aside") == {"unreadable_state": 1}
+    assert in_words("Decision", panel("Decision", experiment="aside")) == {"B": "Wait"}

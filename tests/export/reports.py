@@ -5,6 +5,7 @@ from dataclasses import replace
 from monitor.experiment.report import (
     Action,
     Attribution,
+    Cause,
     Comparison,
     Coverage,
     CupedCoverage,
@@ -23,7 +24,9 @@ from monitor.experiment.report import (
     Report,
     SegmentComparison,
     SegmentReport,
+    SetAside,
     SuggestedPhase,
+    set_aside_report,
 )
 
 THEN = 1_772_355_600.0
@@ -172,6 +175,13 @@ def edited(name="edited"):
     )
     return experiment(
         name, coverage=coverage, metric_since={"ctr": THEN - 3600}, edit_since=THEN - 1800
+    )
+
+
+def set_aside(name="aside"):
+    fault = SetAside(Cause.UNREADABLE_STATE, "the record is corrupt", "prune it")
+    return set_aside_report(
+        fault, name=name, control="A", treatments="B", confidence=0.95, start=None, end=None
     )
 
 

@@ -8,7 +8,16 @@ from playwright.sync_api import expect, sync_playwright
 from monitor.experiment.report import Action, Decision, DecisionReason, Ground
 from monitor.export.http import serving
 from testbed.tools import free_port, require_tool, wait_for
-from tests.export.reports import HOSTILE, comparison, decided, experiment, report, segment, troubled
+from tests.export.reports import (
+    HOSTILE,
+    comparison,
+    decided,
+    experiment,
+    report,
+    segment,
+    set_aside,
+    troubled,
+)
 
 QUIET = [
     *("--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
@@ -202,3 +211,15 @@ def test_it_works_below_a_proxys_prefix(browser, board, port):
         page.goto(f"{root}team/")
         expect(page.locator(".lift")).to_have_css("fill", "none")
         page.unroute_all(behavior="ignoreErrors")
+
+
+def test_an_experiment_that_is_set_aside_says_why_and_shows_no_figure(browser, board, port):
+    post(board, experiment("aside"), experiment())
+    with visiting(browser, port) as page:
+        expect(page.locator("h3")).to_have_count(2)
+        post(board, set_aside(), experiment())
+        expect(page.locator("h3")).to_have_text(["B is better than A"])
+        card = page.locator("article").first
+        expect(card.locator(".facts")).to_have_text("set aside")
+        expect(card.locator(".action")).to_have_text("Wait")
+        expect(card.locator(".warnings")).to_contain_text("the record is corrupt. Prune it.")

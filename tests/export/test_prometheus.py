@@ -19,6 +19,7 @@ from tests.export.reports import (
     edited,
     experiment,
     report,
+    set_aside,
     troubled,
 )
 
@@ -28,6 +29,7 @@ FULL = report(
     troubled(),
     edited(),
     decided(),
+    set_aside(),
     rejected=2,
     assigned_partitions=3,
     rebalances=4,

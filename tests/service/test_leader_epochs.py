@@ -14,6 +14,7 @@ from monitor.service.reading.inputs import Inputs, Standing
 from monitor.service.reading.lane import Lane
 from monitor.service.sums.folding import PartitionSums
 from monitor.state.catalog import Catalog
+from monitor.state.isolation import Isolation
 from monitor.state.plan import Edition, LiveEdition
 from monitor.state.progress import Progress
 from monitor.state.snapshot import Snapshot
@@ -33,7 +34,7 @@ def inputs_that_fetch(offset, epoch):
         incremental_unassign=lambda _: None,
     )
     outcomes = SimpleNamespace(add=lambda *_, **__: None)
-    inputs = Inputs(SimpleNamespace(reader=lambda **_: consumer), outcomes, 1)
+    inputs = Inputs(SimpleNamespace(reader=lambda **_: consumer), outcomes, 1, Isolation())
     inputs.configure(CONFIG, [LIVE])
     return inputs
 

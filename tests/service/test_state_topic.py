@@ -25,6 +25,12 @@ def last_snapshot(cluster):
     return [r for r in cluster.read(cluster.name("state")) if decode_key(r.key()).is_snapshot][-1]
 
 
+def remedy(replica):
+    """Once the replica has set its experiment aside."""
+    fault = replica.wait_until(lambda: (replica.experiment("ranker") or {}).get("set_aside"), "why")
+    return fault["remedy"]
+
+
 @pytest.fixture
 def running(cluster, start_replica):
     """A replica that has stored 500 events of one partition."""
@@ -89,27 +95,41 @@ def test_state_larger_than_a_record_is_split_and_its_old_fragments_deleted(clust
     ("damage", "message"),
     [
         (lambda value: value[:-20] + b"\xff" + value[-19:], "state prune -c FILE --unreadable"),
-        (lambda value: value[:4] + b"\x03" + value[5:], "Run the newer release"),
+        (lambda value: value[:4] + b"\x03" + value[5:], "run the newer release"),
     ],
     ids=["corrupt", "newer"],
 )
-def test_an_unreadable_snapshot_stops_the_service(cluster, start_replica, running, damage, message):
+def test_an_unreadable_snapshot_is_never_written_over(
+    cluster, start_replica, running, damage, message
+):
     replica, config = running
     last = last_snapshot(cluster)
     damaged = damage(last.value())
     cluster.produce(cluster.name("state"), [damaged], key=last.key())
-    assert replica.process.wait(60) == 1
+    assert message in remedy(replica)
     cluster.produce(cluster.name("events"), events(100, seed=1))
+    assert replica.stop() == 0
     restarted = start_replica(config)
-    assert restarted.process.wait(60) == 1
-    assert message in replica.log
-    assert message in restarted.log
+    assert message in remedy(restarted)
     assert last_snapshot(cluster).value() == damaged
 
     prune = ["state", "prune", "-c", replica.config_path, "--unreadable", "--yes"]
-    subprocess.run([*ABMONITOR, *prune], check=True, capture_output=True)
+    pruned = subprocess.run([*ABMONITOR, *prune], check=True, capture_output=True, text=True)
+    assert "ranker loses nothing" in pruned.stdout
     expected = fold_offline(config, [*events(500), *events(100, seed=1)])
-    assert_serves(start_replica(config), expected, "ranker")
+    assert assert_serves(restarted, expected, "ranker")["warnings"] == []
+
+
+def test_a_running_replica_writes_back_what_was_corrupt_and_has_left_the_log(cluster, running):
+    replica, config = running
+    last = last_snapshot(cluster)
+    cluster.delete_records(cluster.name("events"), 300)
+    cluster.produce(cluster.name("state"), [last.value()[:-1]], key=last.key())
+    assert "--unreadable" in remedy(replica)
+    prune = ["state", "prune", "-c", replica.config_path, "--unreadable", "--yes"]
+    subprocess.run([*ABMONITOR, *prune], check=True, capture_output=True)
+    assert assert_serves(replica, fold_offline(config, events(500)), "ranker")["warnings"] == []
+    wait_for(lambda: stored_tally(cluster, config, "ranker").events == 500, "the snapshot")
 
 
 @pytest.mark.parametrize(
@@ -138,12 +158,11 @@ def test_a_ledger_with_a_lost_changelog_is_never_read_as_empty(cluster, start_re
     cluster.delete_topics(cluster.name("state-changelog"))
 
     second = start_replica(config)
-    assert second.process.wait(60) == 1
+    assert "state prune -c FILE --experiment ranker" in remedy(second)
     assert "lacks chunk" in second.log
-    assert "state prune -c FILE --experiment ranker" in second.log
     prune = ["state", "prune", "-c", second.config_path, "--experiment", "ranker", "--yes"]
     subprocess.run([*ABMONITOR, *prune], check=True, capture_output=True)
-    assert_serves(start_replica(config), fold_offline(config, events(500)), "ranker")
+    assert_serves(second, fold_offline(config, events(500)), "ranker")
 
 
 @pytest.mark.parametrize("loss", ["topic deleted", "pruned"])

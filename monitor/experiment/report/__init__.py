@@ -26,12 +26,15 @@ from monitor.experiment.report.experiment import (
     PhaseReport,
     SegmentReport,
     SuggestedPhase,
+    set_aside_report,
 )
 from monitor.experiment.report.replica import Health, RecordCounts, Report
+from monitor.experiment.report.set_aside import Cause, SetAside
 
 __all__ = [
     "Action",
     "Attribution",
+    "Cause",
     "Comparison",
     "Coverage",
     "CupedCoverage",
@@ -50,5 +53,7 @@ __all__ = [
     "Report",
     "SegmentComparison",
     "SegmentReport",
+    "SetAside",
     "SuggestedPhase",
+    "set_aside_report",
 ]

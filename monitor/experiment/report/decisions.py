@@ -29,6 +29,7 @@ class DecisionReason(StrEnum):
     MIN_DURATION = "min_duration"
     END_UNREAD = "end_unread"
     ENDED = "ended"
+    SET_ASIDE = "set_aside"
 
 
 class Ground(NamedTuple):

@@ -1,10 +1,11 @@
 """All that is known of one experiment."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 
 from monitor.experiment.report.comparisons import Comparison, HistoryPoint, SegmentComparison
-from monitor.experiment.report.decisions import Decision, Guardrail
+from monitor.experiment.report.decisions import Action, Decision, DecisionReason, Ground, Guardrail
+from monitor.experiment.report.set_aside import SetAside
 
 
 def _no_history(metric: str, variant: str) -> tuple[HistoryPoint, ...]:
@@ -148,6 +149,8 @@ class ExperimentReport:
     cuped: CupedCoverage | None = None
     warnings: tuple[str, ...] = ()
     """For a person, starting in lower case and with no full stop. They may hold users' names."""
+    set_aside: SetAside | None = None
+    """If it is, only what comes from the config is known: the other numbers mean nothing."""
     history: Callable[[str, str], tuple[HistoryPoint, ...]] = field(
         default=_no_history, compare=False, repr=False
     )
@@ -170,3 +173,40 @@ class ExperimentReport:
             if (comparison.metric, comparison.variant) == (metric, variant):
                 return comparison
         raise KeyError((metric, variant))
+
+
+def set_aside_report(
+    fault: SetAside,
+    *,
+    name: str,
+    control: str,
+    treatments: Iterable[str],
+    confidence: float,
+    start: float | None,
+    end: float | None,
+) -> ExperimentReport:
+    """With no figures and no verdict. Every treatment waits."""
+    grounds = (Ground(DecisionReason.SET_ASIDE, "the experiment is set aside"),)
+    return ExperimentReport(
+        name=name,
+        control=control,
+        shares={},
+        confidence=confidence,
+        start=start,
+        end=end,
+        users={},
+        users_are_exact=False,
+        mixed_users=0,
+        mixed_user_share=None,
+        sample_ratio_mismatch=False,
+        sample_ratio_p_value=1.0,
+        measures={},
+        metric_values={},
+        comparisons=(),
+        events=0,
+        newest_event_time=None,
+        coverage=Coverage(),
+        attribution=None,
+        decisions=tuple(Decision(variant, Action.WAIT, grounds) for variant in treatments),
+        set_aside=fault,
+    )

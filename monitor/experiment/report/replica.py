@@ -35,6 +35,8 @@ class Health:
     dead_letters: int = 0
     reload_problem: str | None = None
     """Why the config file on disk is refused, while an earlier config keeps running."""
+    stray_records: str | None = None
+    """About unreadable records in the state topic that no running experiment needs."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -65,6 +65,7 @@ export class Card {
 }
 
 function facts(experiment, users) {
+  if (experiment.is_set_aside) return "set aside";
   const isIdle = !experiment.phase && experiment.idle_seconds > IDLE_SECONDS;
   return [
     experiment.phase,

@@ -1,14 +1,19 @@
 """Finding the plan that each experiment of a config runs by, and storing a new one if need be."""
 
 import logging
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import partial
 
-from monitor.config import Config, Definition, define_all
-from monitor.kafka.clients import Clients
+from monitor.config import Config, Definition, define, define_all
+from monitor.errors import StateError
+from monitor.experiment.report import Cause
+from monitor.kafka.clients import Clients, KafkaUnavailableError
 from monitor.kafka.cluster import Cluster, Source
 from monitor.service.edits.horizons import log_offsets, with_horizons
 from monitor.state.catalog import Catalog
+from monitor.state.isolation import fault_of, is_shared
 from monitor.state.plan import LiveEdition, Plan, encode_plan, new_id, plan_fingerprint, share_of
 from monitor.state.planning import Change, Logs, Verb, changes_of, propose, stored_editions
 from monitor.state.planning.stored import progress_of
@@ -29,7 +34,7 @@ def is_sound(catalog: Catalog, plan: Plan, logs: Logs) -> bool:
 def draft(catalog: Catalog, definition: Definition, logs: Logs) -> tuple[Plan, list[Change]]:
     """The plan that running a definition now would follow, and what that would mean."""
     name, fingerprint = definition.name, plan_fingerprint(definition)
-    catalog.require_readable([name])
+    catalog.require_readable(name)
     stored, last = stored_editions(catalog, definition), catalog.best_plan(name, fingerprint)
     proposal = propose(definition, stored, logs)
     if last and is_sound(catalog, last, logs):
@@ -43,50 +48,108 @@ def draft(catalog: Catalog, definition: Definition, logs: Logs) -> tuple[Plan, l
     return Plan(name, fingerprint, revision, new_id(), proposal.editions), list(changes)
 
 
+@dataclass(slots=True)
+class Prepared:
+    """What a config would run by. All is by experiment, in the config's order."""
+
+    plans: dict[str, Plan] = field(default_factory=dict)
+    editions: dict[str, list[LiveEdition]] = field(default_factory=dict)
+    errors: dict[str, Exception] = field(default_factory=dict)
+    """Of those that cannot run."""
+
+    @contextmanager
+    def trying(self, experiment: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if is_shared(error):
+                raise
+            self.errors[experiment] = error
+
+
 class Plans:
     def __init__(self, clients: Clients, cluster: Cluster, store: StateStore) -> None:
-        self.running: dict[str, Plan] = {}
         self.editions: dict[str, list[LiveEdition]] = {}
         """By experiment, in the config's order."""
+        self._plans: dict[str, Plan] = {}
         self._clients, self._cluster, self._store = clients, cluster, store
         self._catalog = store.catalog
 
-    def prepare(self, config: Config, sources: Sequence[Source]) -> dict[str, Plan]:
-        """A stored plan for each experiment. Changes nothing that is running."""
-        catalog, definitions = self._catalog, define_all(config)
-        fingerprints = {definition.name: plan_fingerprint(definition) for definition in definitions}
-        self._store.catch_up()
-        logs = log_offsets(self._cluster, sources)
-        unplanned = [
-            definition
-            for definition in definitions
-            if not (plan := catalog.best_plan(definition.name, fingerprints[definition.name]))
-            or not is_sound(catalog, plan, logs)
-        ]
-        if unplanned:
-            logs = with_horizons(config, self._clients, self._cluster, logs)
-            drafts = [draft(catalog, definition, logs) for definition in unplanned]
-            new = [(plan, changes) for plan, changes in drafts if plan.key not in catalog.in_log]
-            self._store.writer.store({plan.key: encode_plan(plan) for plan, _ in new})
-            for plan, changes in new:
-                _log_changes(plan.experiment, changes)
-            self._store.catch_up()  # another replica may have been quicker
-        plans = {name: catalog.best_plan(name, mark) for name, mark in fingerprints.items()}
-        return {name: plan for name, plan in plans.items() if plan}
+    @property
+    def running(self) -> dict[str, Plan]:
+        """Those of the experiments that are not set aside."""
+        return {n: plan for n, plan in self._plans.items() if n not in self._catalog.isolation}
 
-    def follow(self, config: Config, plans: dict[str, Plan]) -> None:
-        self.running = plans
-        self.editions = {
-            definition.name: [
-                LiveEdition(edition, share_of(definition, edition.serves, edition.since))
-                for edition in plans[definition.name].editions
-            ]
-            for definition in define_all(config)
-        }
-        editions = [edition for plan in plans.values() for edition in plan.editions]
-        self._catalog.in_use = {plan.key[:2] for plan in plans.values()}
-        self._catalog.in_use |= {(edition.experiment, edition.id) for edition in editions}
-        self._catalog.require_readable()
+    def prepare(
+        self, config: Config, sources: Sequence[Source], skipped: Collection[str]
+    ) -> Prepared:
+        """A stored and readable plan for each experiment. Changes nothing that is running."""
+        catalog, prepared = self._catalog, Prepared()
+        definitions = [each for each in define_all(config) if each.name not in skipped]
+        self._store.catch_up()
+        logs, unplanned = log_offsets(self._cluster, sources), []
+        for definition in definitions:
+            with prepared.trying(name := definition.name):
+                plan = catalog.best_plan(name, plan_fingerprint(definition))
+                catalog.require_readable(name, plan)
+                if not plan or not is_sound(catalog, plan, logs):
+                    unplanned.append(definition)
+        if unplanned:
+            self._store_plans(config, unplanned, logs, prepared)
+            self._store.catch_up()  # another replica may have been quicker
+        for definition in (each for each in definitions if each.name not in prepared.errors):
+            with prepared.trying(name := definition.name):
+                plan = catalog.best_plan(name, plan_fingerprint(definition))
+                catalog.require_readable(name, plan)
+                if plan is None:
+                    raise KafkaUnavailableError(f"waiting for the plan of experiment {name}")
+                prepared.editions[name] = [
+                    LiveEdition(edition, share_of(definition, edition.serves, edition.since))
+                    for edition in plan.editions
+                ]
+                prepared.plans[name] = plan
+        return prepared
+
+    def require_harmless(self, config: Config, prepared: Prepared) -> None:
+        """Raises `StateError` if an edit would stop an experiment that is being counted."""
+        for name, error in prepared.errors.items():
+            plan = self.running.get(name)
+            if plan and plan.fingerprint != plan_fingerprint(define(config, name)):
+                fault = fault_of(error, Cause.PLANNING)
+                why = fault if isinstance(error, StateError) else fault.text
+                raise StateError(f"experiment {name} cannot run as edited: {why}")
+
+    def follow(self, config: Config, prepared: Prepared) -> None:
+        """Run by what was prepared. This cannot fail."""
+        catalog, self._plans, self.editions = self._catalog, prepared.plans, prepared.editions
+        waiting = config.experiments.keys() - prepared.plans.keys()
+        catalog.in_use = {name for name in catalog.in_use if name[0] in waiting}
+        catalog.in_use.update(*(plan.names for plan in prepared.plans.values()))
+        for name, error in prepared.errors.items():
+            catalog.isolation.set_aside(name, Cause.PLANNING, error)
+
+    def _store_plans(
+        self, config: Config, definitions: Sequence[Definition], logs: Logs, prepared: Prepared
+    ) -> None:
+        def horizons(of: Config) -> Logs:
+            return with_horizons(of, self._clients, self._cluster, logs)
+
+        try:
+            shared = horizons(config)
+        except Exception as error:
+            if is_shared(error):
+                raise
+            shared = None  # some experiment cannot read the first records, so each reads alone
+        values, news = {}, {}
+        for definition in definitions:
+            with prepared.trying(name := definition.name):
+                alone = config.model_copy(update={"experiments": {name: definition.settings}})
+                plan, changes = draft(self._catalog, definition, shared or horizons(alone))
+                if plan.key not in self._catalog.in_log:
+                    values[plan.key], news[name] = encode_plan(plan), changes
+        self._store.writer.store(values)
+        for name, changes in news.items():
+            _log_changes(name, changes)
 
     @property
     def are_outranked(self) -> bool:

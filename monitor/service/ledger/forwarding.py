@@ -12,6 +12,7 @@ from msgspec.structs import replace
 
 from monitor.events.rows import no_rows_of
 from monitor.events.values import NO_TIME
+from monitor.experiment.report import Cause
 from monitor.kafka.clients import KafkaUnavailableError
 from monitor.kafka.cluster import Source
 from monitor.kafka.throttle import ThrottledLog
@@ -38,8 +39,8 @@ _PATIENCE_SECONDS = 120  # for a slow partition that does not move, beyond kafka
 
 class Forwarder:
     def __init__(self, catalog: Catalog, producer: Producer, topics: Topics, ends: LogEnds) -> None:
-        self.editions: Sequence[LiveEdition] = ()
-        """Changed only while no partition is open."""
+        self._editions: Sequence[LiveEdition] = ()
+        self._isolation = catalog.isolation
         self.topics = topics
         self._catalog, self._producer, self._ends = catalog, producer, ends
         self._feeds: dict[str, dict[Source, Feed]] = defaultdict(dict)
@@ -50,6 +51,15 @@ class Forwarder:
         self._topic_id: str | None = None
         self._waiting_since: dict[str, tuple[int, float]] = {}
         self._log = ThrottledLog(log)
+
+    @property
+    def editions(self) -> Sequence[LiveEdition]:
+        """Those that are not set aside. Set only while no partition is open."""
+        return self._isolation.running(self._editions)
+
+    @editions.setter
+    def editions(self, editions: Sequence[LiveEdition]) -> None:
+        self._editions = editions
 
     def can_open(self, live: LiveEdition) -> bool:
         """A ledger with an origin says where to read from once all its parts have taken over."""
@@ -66,19 +76,20 @@ class Forwarder:
 
     def open(self, source: Source, extents: LogExtents) -> None:
         for live in self.editions:
-            inflows = self._inflows(live)
-            feed = self._feeds[live.id][source] = _new_feed(live, source, inflows, extents)
-            parts = (inflow.progress for inflow in inflows.get(source, ()))
-            feed.recount_end = min(
-                max((p.recount[1] for p in parts), default=0), extents.end(source)
-            )
-            self._receipts[feed] = {}
+            with self._isolation.step(live.name, Cause.RESTORING):
+                inflows = self._inflows(live)
+                feed = _new_feed(self._catalog, live, source, inflows, extents)
+                parts = (inflow.progress for inflow in inflows.get(source, ()))
+                feed.recount_end = min(
+                    max((p.recount[1] for p in parts), default=0), extents.end(source)
+                )
+                self._feeds[live.id][source], self._receipts[feed] = feed, {}
 
     def close(self, source: Source) -> None:
-        for live in self.editions:
-            feed = self._feeds[live.id].pop(source)
-            del self._receipts[feed]
-            self._failed.discard(feed)
+        for live in self._editions:
+            if feed := self._feeds[live.id].pop(source, None):
+                del self._receipts[feed]
+                self._failed.discard(feed)
 
     def standings(self, source: Source) -> Iterator[tuple[str, Standing]]:
         for live in self.editions:
@@ -102,12 +113,13 @@ class Forwarder:
             raise KafkaUnavailableError("cannot write to the repartition topic fast enough")
         lost = {feed.source for feed in self._failed}
         for live in self.editions:
-            fed = [(lane, feed) for lane in lanes for feed in self._fed(live, lane)]
-            self._send(live, list(filter(None, self._release(live))))
-            for lane, feed in fed:
-                if feed.held.size:
-                    lane.held.add(feed.source)
-            lost |= self._unreceived(live)
+            with self._isolation.step(live.name, Cause.LEDGER):
+                fed = [(lane, feed) for lane in lanes for feed in self._fed(live, lane)]
+                self._send(live, list(filter(None, self._release(live))))
+                for lane, feed in fed:
+                    if feed.held.size:
+                        lane.held.add(feed.source)
+                lost |= self._unreceived(live)
         return lost
 
     def _fed(self, live: LiveEdition, lane: Lane) -> Iterator[Feed]:
@@ -233,7 +245,11 @@ class Forwarder:
 
 
 def _new_feed(
-    live: LiveEdition, source: Source, by_source: Mapping[Source, list[Inflow]], extents: LogExtents
+    catalog: Catalog,
+    live: LiveEdition,
+    source: Source,
+    by_source: Mapping[Source, list[Inflow]],
+    extents: LogExtents,
 ) -> Feed:
     no_rows = no_rows_of(live.definition)
     inflows = by_source.get(source, [])
@@ -244,6 +260,7 @@ def _new_feed(
         return Feed(source, start, inflows, no_rows, opens=start not in parts or not is_level)
     known = {other: own[0].progress for other, own in by_source.items()}
     beginning = extents.beginning(live.definition, source, known)
+    beginning = catalog.rebuilt(live.edition, source, beginning, extents.firsts[source])
     if start:
         offset = min(start.next_offset, beginning.next_offset)
         beginning = replace(

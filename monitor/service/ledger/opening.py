@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 from monitor.config import Definition
-from monitor.errors import StateError
 from monitor.experiment.ledger import Ledger
 from monitor.kafka.clients import KafkaUnavailableError
 from monitor.kafka.log_reader import LogReader
@@ -11,6 +10,7 @@ from monitor.service.edits.recounting import inherited
 from monitor.service.ledger.part import Part
 from monitor.service.ledger.restoring import changelog_from, restore
 from monitor.state.framing import UnreadableError
+from monitor.state.isolation import UnreadableStateError
 from monitor.state.keys import StateKey
 from monitor.state.plan import Edition, LiveEdition
 from monitor.state.progress import Checkpoint, Inflow
@@ -71,12 +71,13 @@ class PartOpener:
             self._store.catch_up()
             if self._store.catalog.get(key) is not snapshot:
                 raise KafkaUnavailableError("waiting for a ledger that has moved on") from None
-            raise StateError(
-                f"the ledger of experiment {key.experiment} in topic {self._changelog.topic}, "
-                f"partition {partition} {error}. It was left as it is.\nTo count that experiment "
-                "again from what the input topics still hold, stop every replica and run "
-                f"`abmonitor state prune -c FILE --experiment {key.experiment}`."
-            ) from None
+            what = f"its ledger in topic {self._changelog.topic}, partition {partition}"
+            remedy = (
+                f"run `abmonitor state prune -c FILE --experiment {key.experiment}`, which says "
+                "what would be lost before it deletes the state; the experiment is then counted "
+                "again from what the input topics hold"
+            )
+            raise UnreadableStateError(what, error, remedy) from None
         finally:
             self._changelog.stop(partition)
         return ledger

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from itertools import chain
 
-from confluent_kafka import Consumer
+from confluent_kafka import Consumer, Message
 
-from monitor.errors import StateError
+from monitor.experiment.report import Cause
 from monitor.kafka.clients import Clients
 from monitor.kafka.cluster import NO_TOPIC_ID, Cluster, Source, Topic
 from monitor.kafka.log_reader import LogReader, log_ends
@@ -20,6 +20,7 @@ from monitor.service.ledger.part import Part
 from monitor.service.ledger.transactions import AbortedError, Checkpointer, InDoubtError
 from monitor.service.topics import Topics
 from monitor.state.framing import NewerFormatError, UnreadableError
+from monitor.state.isolation import UnreadableStateError, is_shared
 from monitor.state.ledger.repartition import decode_record
 from monitor.state.plan import LiveEdition
 from monitor.state.store import StateStore
@@ -43,6 +44,7 @@ class OwnedParts:
         self.topics = topics
         self._clients, self._kafka, self._cluster = clients, clients.kafka, cluster
         self._store, self._membership, self._beat = store, membership, beat
+        self._isolation = store.catalog.isolation
         self._editions: Sequence[LiveEdition] = ()
         self._parts: dict[int, dict[bytes, Part]] = {}
         self._changelog_id: str | None = None
@@ -81,6 +83,7 @@ class OwnedParts:
         )
 
     def open_owned(self) -> None:
+        self._drop_set_aside()
         if not self._editions:
             return
         topic = self.topics.by_name[self._kafka.repartition_topic]
@@ -105,14 +108,15 @@ class OwnedParts:
         deadline = time.monotonic() + _OPENING_SECONDS
         for partition in wanted:
             parts = dict(self._parts.get(partition, {}))
-            for live in self._editions:
+            for live in self._isolation.running(self._editions):
                 if (key := live.edition.parts[partition]).encode() not in parts:
-                    place = topic.id, ends[partition]
-                    parts[key.encode()] = self._opener.open(
-                        live, key, place, changelog_ends[partition]
-                    )
-            self._parts[partition] = parts
-            self._repartition.start(partition, min(part.next_offset for part in parts.values()))
+                    with self._isolation.step(live.name, Cause.RESTORING):
+                        parts[key.encode()] = self._opener.open(
+                            live, key, (topic.id, ends[partition]), changelog_ends[partition]
+                        )
+            if parts:
+                self._parts[partition] = parts
+                self._repartition.start(partition, min(p.next_offset for p in parts.values()))
             if time.monotonic() > deadline and partition != wanted[-1]:
                 return
         users = sum(part.ledger.table.size for part in self._all_parts())
@@ -122,25 +126,16 @@ class OwnedParts:
         for record in self._repartition.read() if self._parts else ():
             key, offset = record.key() or b"", record.offset() or 0
             part = self._parts[record.partition() or 0].get(key)
-            if part is None or offset < part.next_offset:
-                continue
-            try:
-                for span, rows in decode_record(key, record.value() or b""):
-                    part.receive(span, rows)
-            except UnreadableError as error:
-                if isinstance(error, NewerFormatError):
-                    raise StateError(f"a record in {record.topic()} {error}; upgrade") from None
-                self._log.warning(
-                    "record", "A record in %s %s; it will be sent again", record.topic(), error
-                )
-            if part.is_worth_counting:
-                part.count(self._sources())
+            if part and offset >= part.next_offset and part.key.experiment not in self._isolation:
+                with self._isolation.step(part.key.experiment, Cause.LEDGER):
+                    self._receive(part, record)
         for partition, parts in self._parts.items():
             for part in parts.values():
                 part.next_offset = max(part.next_offset, self._repartition.positions[partition])
 
     def checkpoint(self, ends: Ends) -> None:
         """`ends` are the input partitions', as measured since the last `read`."""
+        self._drop_set_aside()
         if not self._parts:
             return
         # Metadata first, then the group's news: a replica that was expelled before this line has
@@ -159,14 +154,41 @@ class OwnedParts:
                     log.error("A ledger of experiment %s was deleted; writing it back", name)
                 erased.discard(part.key)
                 part.ledger.mark_unstored()
-            part.count(self._sources())
-            part.advance_past_idle(self._sources(), ends)
-            if part.has_news or self._store.is_stale_in_log(part.key):
-                due.append(part)
+            with self._isolation.step(part.key.experiment, Cause.LEDGER):
+                part.count(self._sources())
+                part.advance_past_idle(self._sources(), ends)
+                if part.has_news or self._store.is_stale_in_log(part.key):
+                    due.append(part)
+        due = [part for part in due if part.key.experiment not in self._isolation]
         # One at a time, or a transaction could grow too large ever to succeed.
         large = [p for p in due if p.ledger.needs_rewrite and p.ledger.table.size > _LARGE_USERS]
         if not (due := [part for part in due if part not in large[1:]]):
             return
+        try:
+            self._store_parts(due, metadata)
+        except Exception as error:
+            if is_shared(error):
+                raise
+            # Nothing was stored. One experiment at a time shows whose fault it is.
+            for name in dict.fromkeys(part.key.experiment for part in due):
+                with self._isolation.step(name, Cause.STORING):
+                    self._store_parts([p for p in due if p.key.experiment == name], metadata)
+
+    def _receive(self, part: Part, record: Message) -> None:
+        try:
+            for span, rows in decode_record(record.key() or b"", record.value() or b""):
+                part.receive(span, rows)
+        except NewerFormatError as error:
+            remedy = f"delete topic {record.topic()}, whose records are then sent again, and reload"
+            raise UnreadableStateError(f"a record in {record.topic()}", error, remedy) from None
+        except UnreadableError as error:
+            self._log.warning(
+                "record", "A record in %s %s; it will be sent again", record.topic(), error
+            )
+        if part.is_worth_counting:
+            part.count(self._sources())
+
+    def _store_parts(self, due: Sequence[Part], metadata: object) -> None:
         try:
             stored = self._checkpointer.store(due, metadata)
         except (AbortedError, InDoubtError) as error:
@@ -174,9 +196,17 @@ class OwnedParts:
             if isinstance(error, InDoubtError):
                 self._drop(self._parts)
             raise
+        except Exception:
+            self._checkpointer.abandon()
+            raise
         for part, snapshot, size in stored:
-            part.mark_stored(snapshot.checkpoint)
-            self._store.note_written(part.key, snapshot, size)
+            with self._isolation.step(part.key.experiment, Cause.STORING):
+                self._store.note_written(part.key, snapshot, size)
+                part.mark_stored(snapshot.checkpoint)
+
+    def _drop_set_aside(self) -> None:
+        if len(running := self._isolation.running(self._editions)) < len(self._editions):
+            self.configure(running)
 
     def _reader(self, topic: str) -> LogReader:
         reader = LogReader(self._clients, topic)

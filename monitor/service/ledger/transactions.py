@@ -139,6 +139,11 @@ class Checkpointer:
             return False
         return True
 
+    def abandon(self) -> None:
+        """End a transaction that an error of another kind than Kafka's has left open."""
+        if not self._abort():
+            self._producer, self._is_connected = self._new_producer(), False
+
     def _new_producer(self) -> Producer:
         return self._clients.producer(
             transactional_id=self._transactional_id,

@@ -13,14 +13,16 @@ from confluent_kafka import Consumer
 
 from monitor.config import Config
 from monitor.events.formats.messages import RegistryUnavailableError
+from monitor.experiment.report import Cause
 from monitor.kafka.clients import Clients
 from monitor.kafka.cluster import OffsetAndEpoch, Source
 from monitor.kafka.input_reader import Chunk, InputReader
 from monitor.kafka.throttle import ThrottledLog
-from monitor.service.reading.decoding import Decoding
+from monitor.service.reading.decoding import Decoded, Decoding
 from monitor.service.reading.lane import Lane, slot_of, trailing
 from monitor.service.reading.outcomes import Outcomes
 from monitor.service.reading.pending import addresses
+from monitor.state.isolation import Isolation, is_shared
 from monitor.state.plan import LiveEdition
 
 log = logging.getLogger(__name__)
@@ -45,16 +47,21 @@ class Standing(NamedTuple):
 
 
 class Inputs:
-    def __init__(self, clients: Clients, outcomes: Outcomes, experiments: int) -> None:
+    def __init__(
+        self, clients: Clients, outcomes: Outcomes, experiments: int, isolation: Isolation
+    ) -> None:
         self.lanes = [Lane(InputReader(clients, experiments))]
         self.registry_problem: str | None = None
         self.later_epochs: dict[Source, int] = {}
         """Of the records for which partitions had to be opened again."""
-        self._clients, self._outcomes = clients, outcomes
+        self._clients, self._outcomes, self._isolation = clients, outcomes, isolation
         self._config: Config | None = None
         self._editions: Sequence[LiveEdition] = ()
         self._standings: dict[Source, Mapping[str, Standing]] = {}
-        self._decodings: dict[tuple[Lane, str], tuple[object, Decoding]] = {}
+        self._groups: dict[Lane, tuple[list[LiveEdition], set[str]]] = {}
+        """The editions that each lane decodes for, and the ids of those that it recounts."""
+        self._decodings: dict[Lane, dict[str, Decoding]] = {}
+        """By topic."""
         self._is_regrouped = False
         self._waiting_until: dict[str, float] = {}
         self._log = ThrottledLog(log)
@@ -79,7 +86,7 @@ class Inputs:
 
     def configure(self, config: Config, editions: Sequence[LiveEdition]) -> None:
         """For while no partition is open."""
-        self._config, self._editions, self._decodings = config, editions, {}
+        self._config, self._editions, self._groups = config, editions, {}
         self._waiting_until, self.registry_problem = {}, None
 
     def assign(
@@ -109,7 +116,7 @@ class Inputs:
     def read(self, timeout: float) -> set[Source]:
         """Take a batch in each lane. Returns the partitions that must be opened again."""
         if self._is_regrouped:
-            self._renew_decodings()
+            self._regroup()
         for lane in self.lanes:
             lane.fetch_all_but(self._paused(lane))
         lead, behind = self.lanes[0], self.lanes[-1]
@@ -135,8 +142,7 @@ class Inputs:
                 paused.add(source)
         return paused
 
-    def _renew_decodings(self) -> None:
-        assert self._config is not None
+    def _regroup(self) -> None:
         self._is_regrouped = False
         for lane in self.lanes:
             served, recounting = set[str](), set[str]()
@@ -148,14 +154,35 @@ class Inputs:
             if lane is self.lanes[0]:
                 # It reads each record first, and so judges it for every edition.
                 served = {live.id for live in self._editions}
-            for topic in {source.topic for source in lane.cursors}:
-                if self._decodings.get((lane, topic), (None,))[0] != (served, recounting):
-                    editions = (
-                        [live for live in self._editions if live.id in ids]
-                        for ids in (served, recounting)
-                    )
-                    decoding = Decoding(self._config, topic, *editions)
-                    self._decodings[lane, topic] = (served, recounting), decoding
+            running = self._isolation.running(self._editions)
+            group = [live for live in running if live.id in served], recounting
+            if self._groups.get(lane) != group:
+                self._groups[lane], self._decodings[lane] = group, {}
+
+    def _decoded(self, lane: Lane, chunk: Chunk) -> tuple[Decoding, Decoded] | None:
+        """Sets aside the experiments that cannot read the chunk. None if that leaves none."""
+        (editions, recounting), kept = self._groups[lane], self._decodings[lane]
+
+        def decoding(editions: Sequence[LiveEdition]) -> Decoding:
+            assert self._config is not None
+            earlier = [live for live in editions if live.id in recounting]
+            return Decoding(self._config, chunk.topic, editions, earlier)
+
+        for is_last_try in (False, True):
+            try:
+                if chunk.topic not in kept:
+                    kept[chunk.topic] = decoding(self._isolation.running(editions))
+                return kept[chunk.topic], kept[chunk.topic].decode(chunk)
+            except Exception as error:
+                if is_shared(error):
+                    raise
+                kept.pop(chunk.topic, None)
+                for live in self._isolation.running(editions):
+                    with self._isolation.step(live.name, Cause.SELECTING):
+                        if is_last_try:  # they fail only together
+                            raise
+                        decoding([live]).decode(chunk)
+        return None
 
     def _read(self, lane: Lane, timeout: float, failed: set[Source]) -> int:
         """Returns the number of records."""
@@ -171,12 +198,14 @@ class Inputs:
         return sum(len(chunk.messages) for chunk in reading.chunks)
 
     def _accept(self, lane: Lane, chunk: Chunk) -> None:
-        _, decoding = self._decodings[lane, chunk.topic]
         try:
-            decoded = decoding.decode(chunk)
+            outcome = self._decoded(lane, chunk)
         except RegistryUnavailableError as error:
             self._wait_for_registry(lane, chunk.topic, str(error))
             return
+        if outcome is None:
+            return
+        decoding, decoded = outcome
         if self._waiting_until.pop(chunk.topic, None) and not self._waiting_until:
             self.registry_problem = None
         self._outcomes.add(chunk, decoding.extractor, decoded, is_lead=lane is self.lanes[0])

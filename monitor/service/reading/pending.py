@@ -49,9 +49,9 @@ class PendingRows:
 
     def take_blocks(self, stream: Stream) -> Iterator[Rows]:
         """In the order they came, still with addresses as their `records`."""
-        for rows in _in_blocks(self._parts.pop(stream, [])):
-            self.size -= rows.size
-            yield rows
+        parts = self._parts.pop(stream, [])
+        self.size -= sum(rows.size for rows in parts)  # at once, as the taker may fail midway
+        return _in_blocks(parts)
 
     def take(self, stream: Stream) -> dict[int, list[Rows]]:
         """By partition, pieces in the log's order, with offsets as their `records`."""

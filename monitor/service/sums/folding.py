@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
+from monitor.experiment.report import Cause
 from monitor.experiment.tally import empty_tally, projected
 from monitor.kafka.cluster import OffsetAndEpoch, Source
 from monitor.service.edits.recounting import inherited
@@ -20,14 +21,22 @@ from monitor.state.snapshot import Snapshot, Subtotal
 class PartitionSums:
     def __init__(self, catalog: Catalog, totals: Mapping[str, Subtotal]) -> None:
         """`totals` are each edition's sums over all partitions, as last worked out."""
-        self.editions: Sequence[LiveEdition] = ()
-        """Changed only while no partition is open."""
-        self._catalog, self._totals = catalog, totals
+        self._editions: Sequence[LiveEdition] = ()
+        self._catalog, self._totals, self._isolation = catalog, totals, catalog.isolation
         self._opened: dict[Source, set[OffsetAndEpoch | None]] = {}
         """The open partitions, with what each was checked for cuts against."""
         self._backlogs: dict[str, Backlog] = {}
         self._urgent: list[StateKey] = []
         self._schedule = SnapshotSchedule()
+
+    @property
+    def editions(self) -> Sequence[LiveEdition]:
+        """Those that are not set aside. Set only while no partition is open."""
+        return self._isolation.running(self._editions)
+
+    @editions.setter
+    def editions(self, editions: Sequence[LiveEdition]) -> None:
+        self._editions = editions
 
     def is_new(self, live: LiveEdition, source: Source) -> bool:
         return source not in self._catalog.snapshots(live.edition)
@@ -41,8 +50,9 @@ class PartitionSums:
         self.update_snapshots()
         self._opened |= {source: set() for source in extents.sources}
         for live in self.editions:
-            for source in extents.sources:
-                self._open(live, source, extents)
+            with self._isolation.step(live.name, Cause.RESTORING):
+                for source in extents.sources:
+                    self._open(live, source, extents)
 
     def close(self, sources: Collection[Source]) -> list[StateKey]:
         """Returns the keys of their snapshots."""
@@ -68,33 +78,16 @@ class PartitionSums:
         """Count a lane's pending rows. Returns the partitions that must be opened again."""
         misplaced = set[Source]()
         for live in self.editions:
-            backlog, stored = self._backlog(live), self._catalog.snapshots(live.edition)
-            if any(stored[source] is not own for source, own in backlog.snapshots.items()):
-                # Another replica has got further, and its snapshot may hold some of the rows.
-                misplaced |= {
-                    s
-                    for s, at in backlog.progress.items()
-                    if stored[s].progress.rewinds != at.rewinds
-                }
-                self._update_snapshots(live)
-                backlog = self._backlog(live)
-            cursors = {
-                s: cursor for s, cursor in lane.cursors.items() if live.id in cursor.editions
-            }
-            misplaced |= {
-                s for s, cursor in cursors.items() if not self._fits(s, backlog.progress[s], cursor)
-            }
-            backlog.add(
-                lane.pending, {s: cursor for s, cursor in cursors.items() if s not in misplaced}
-            )
-            if backlog.is_due:
-                self._update_snapshots(live)
+            with self._isolation.step(live.name, Cause.FOLDING):
+                self._settle(live, lane, misplaced)
         return misplaced
 
     def update_snapshots(self) -> None:
         """Have the catalog's snapshots hold all that has been counted."""
         for live in self.editions:
-            self._update_snapshots(live)
+            with self._isolation.step(live.name, Cause.FOLDING):
+                self._update_snapshots(live)
+        self._backlogs.clear()  # those of experiments that are set aside may be half applied
 
     def due_keys(self, current: Collection[Source], refresh_seconds: float) -> list[StateKey]:
         """The snapshots to write now, of the open partitions and of any that is not `current`."""
@@ -102,14 +95,35 @@ class PartitionSums:
         ids, due = [live.id for live in self.editions], list[StateKey]()
         turns = self._schedule.due(ids, refresh_seconds, sum(offsets), len(offsets))
         for live in (live for live in self.editions if live.id in turns):
-            self._update_snapshots(live)
-            # Nobody owns the state of deleted and unlisted topics, so every replica keeps it.
-            retired = [source for source in self._known(live) if source not in current]
-            for source in retired:
-                self._take_over(live, source)
-            due += map(live.edition.key, (*self._opened, *retired))
+            with self._isolation.step(live.name, Cause.FOLDING):
+                self._update_snapshots(live)
+                # Nobody owns the state of deleted and unlisted topics, so every replica keeps it.
+                retired = [source for source in self._known(live) if source not in current]
+                for source in retired:
+                    self._take_over(live, source)
+                due += map(live.edition.key, (*self._opened, *retired))
         urgent, self._urgent = self._urgent, []
         return urgent + due
+
+    def _settle(self, live: LiveEdition, lane: Lane, misplaced: set[Source]) -> None:
+        """Adds to `misplaced`."""
+        backlog, stored = self._backlog(live), self._catalog.snapshots(live.edition)
+        if any(stored[source] is not own for source, own in backlog.snapshots.items()):
+            # Another replica has got further, and its snapshot may hold some of the rows.
+            misplaced |= {
+                s for s, at in backlog.progress.items() if stored[s].progress.rewinds != at.rewinds
+            }
+            self._update_snapshots(live)
+            backlog = self._backlog(live)
+        cursors = {s: cursor for s, cursor in lane.cursors.items() if live.id in cursor.editions}
+        misplaced |= {
+            s for s, cursor in cursors.items() if not self._fits(s, backlog.progress[s], cursor)
+        }
+        backlog.add(
+            lane.pending, {s: cursor for s, cursor in cursors.items() if s not in misplaced}
+        )
+        if backlog.is_due:
+            self._update_snapshots(live)
 
     def _fits(self, source: Source, progress: Progress, cursor: Cursor) -> bool:
         """Whether a cursor's rows go on from this progress, which may be another replica's."""
@@ -145,6 +159,7 @@ class PartitionSums:
         else:
             others = {other: own.progress for other, own in self._known(live).items()}
             progress = extents.beginning(live.definition, source, others)
+            progress = self._catalog.rebuilt(live.edition, source, progress, extents.firsts[source])
             snapshot = Snapshot(empty_tally(live.definition), progress)
         self._catalog.keep(key, snapshot)
         self._opened[source].add(progress.seen)

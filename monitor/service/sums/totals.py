@@ -25,8 +25,9 @@ class Totals:
         self._catalog = catalog
         self._contents: dict[str, object] = {}
 
-    def retain(self, editions: Sequence[LiveEdition]) -> None:
-        for edition in self.served.keys() - {live.id for live in editions}:
+    def retain(self) -> None:
+        """Forget the editions that are no longer in use."""
+        for edition in self.served.keys() - {edition for _, edition in self._catalog.in_use}:
             del self.served[edition], self._contents[edition]
 
     def advance(

@@ -15,6 +15,7 @@ from monitor.service.ledger.forwarding import _new_feed
 from monitor.service.ledger.part import Part
 from monitor.service.reading import resuming
 from monitor.service.reading.resuming import LogExtents
+from monitor.state.catalog import Catalog
 from monitor.state.plan import Edition, LiveEdition
 from monitor.state.progress import Checkpoint, Inflow, Progress, inflows_by_source
 from tests.support.traffic import experiment, service_config
@@ -49,7 +50,9 @@ def replay(inflows, end, cut=None):
     extents = LogExtents(None, cluster, TOPICS, [SOURCE])
     with patch.object(resuming, "find_cuts", lambda _, asked: dict.fromkeys(asked, cut)):
         extents.look_for_cuts([(SOURCE, inflow.progress) for inflow in inflows if inflow], {})
-    feed = _new_feed(LiveEdition(EDITION, DEFINITION), SOURCE, inflows_by_source(stored), extents)
+    feed = _new_feed(
+        Catalog(), LiveEdition(EDITION, DEFINITION), SOURCE, inflows_by_source(stored), extents
+    )
     feed.take([outcomes(0, end)], end)
     load, parts = feed.release(feed.held.size), []
     for key, own in zip(EDITION.parts, stored, strict=True):

@@ -335,6 +335,19 @@ spec:
             runbook: docs/alerts.md#abmonitoroutcomesoverflowed
 
         # The service.
+        # Any replica, since a rollout's gate waits while one of them does.
+        - alert: AbmonitorExperimentSetAside
+          expr: max by (namespace, job, experiment, cause) (abmonitor_experiment_set_aside) == 1
+          for: 1m
+          keep_firing_for: 5m
+          labels: {severity: critical, audience: operator}
+          annotations:
+            summary: "{{ $labels.experiment }} is set aside ({{ $labels.cause }})"
+            description: >-
+              It has no results, so a regression would raise no alert now. The other experiments go
+              on. The page and the log say what failed and what to do.
+            runbook: docs/alerts.md#abmonitorexperimentsetaside
+
         - alert: AbmonitorConfigRefused
           expr: min by (namespace, job) (abmonitor_config_last_reload_successful) == 0
           for: 1m

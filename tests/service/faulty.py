@@ -1,0 +1,64 @@
+"""`abmonitor`, in which a step raises for the experiment that is named after it.
+
+It does so while the file in the first argument exists, and only once the step's work is done, so
+that a fault leaves behind what a real one might.
+"""
+
+import sys
+from pathlib import Path
+
+from monitor.cli import main
+from monitor.events.selection import Selector
+from monitor.export import json_results, samples
+from monitor.service import results
+from monitor.service.edits import plans
+from monitor.service.ledger import forwarding, transactions
+from monitor.service.ledger.part import Part
+from monitor.service.sums import backlog
+from monitor.service.sums.folding import PartitionSums
+from monitor.state import store
+
+# By experiment: its cause, the function that fails, and how to tell whose call it is.
+STEPS = {
+    "planning": ("planning", plans, "share_of", lambda whole, *_: whole.name),
+    "restoring": ("restoring", PartitionSums, "_open", lambda _, live, *__: live.definition.name),
+    "selecting": ("selecting", Selector, "select", lambda own, *_: own.definition.name),
+    "seeding": ("folding", backlog, "from_offsets", lambda *_: _caller("live").definition.name),
+    "folding": ("folding", backlog, "with_rows", lambda definition, *_: definition.name),
+    "storing": ("storing", store, "encode_snapshot", lambda key, _: key.experiment),
+    "inference": ("inference", results, "report_experiment", lambda own, *_: own.name),
+    "rendering": ("rendering", json_results, "role_of", lambda report, _: report.name),
+    "user-forwarding": (
+        "ledger",
+        forwarding.Forwarder,
+        "_send",
+        lambda _, e, __: e.definition.name,
+    ),
+    "user-receiving": ("ledger", Part, "_accept", lambda part, *_: part.key.experiment),
+    "user-counting": ("ledger", Part, "count", lambda part, _: part.key.experiment),
+    "user-storing": ("storing", transactions, "encode_snapshot", lambda key, _: key.experiment),
+}
+
+
+def _caller(variable):
+    return sys._getframe(3).f_locals[variable]
+
+
+def _break(switch, victim, owner, attribute, name_of):
+    sound = getattr(owner, attribute)
+
+    def broken(*arguments):
+        outcome = sound(*arguments)
+        if name_of(*arguments) == victim and switch.exists():
+            raise ZeroDivisionError("a private value")
+        return outcome
+
+    setattr(owner, attribute, broken)
+
+
+if __name__ == "__main__":
+    switch = Path(sys.argv.pop(1))
+    for victim, (_, *place) in STEPS.items():
+        _break(switch, victim, *place)
+    _break(switch, "rendering", samples, *STEPS["rendering"][2:])
+    sys.exit(main())
