@@ -5,6 +5,7 @@ from dataclasses import replace
 from monitor.experiment.report import (
     Action,
     Attribution,
+    Cause,
     Comparison,
     Coverage,
     CupedCoverage,
@@ -23,7 +24,9 @@ from monitor.experiment.report import (
     Report,
     SegmentComparison,
     SegmentReport,
+    SetAside,
     SuggestedPhase,
+    set_aside_report,
 )
 
 THEN = 1_772_355_600.0
@@ -135,6 +138,7 @@ def decided(name="decided", **changes):
             PhaseReport(THEN - 20, first, {"A": 90, "B": 10, "C": 0}, False, 1.0),
             PhaseReport(THEN - 15, second, {"A": 60, "B": 30, "C": 30}, False, 0.5),
         ),
+        current_phase=2,
         segments=(segment("ios", 0.5), segment("android", -0.25, -1), segment("other", None)),
         values_missing={"clicks": 2},
         duplicates=14,
@@ -171,6 +175,13 @@ def edited(name="edited"):
     )
     return experiment(
         name, coverage=coverage, metric_since={"ctr": THEN - 3600}, edit_since=THEN - 1800
+    )
+
+
+def set_aside(name="aside"):
+    fault = SetAside(Cause.UNREADABLE_STATE, "the record is corrupt", "prune it")
+    return set_aside_report(
+        fault, name=name, control="A", treatments="B", confidence=0.95, start=None, end=None
     )
 
 
