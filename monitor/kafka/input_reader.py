@@ -21,7 +21,9 @@ log = logging.getLogger(__name__)
 
 _SHORT_RUN = 50  # records
 # The client gives this offset only in its message.
-_TRUNCATION = re.compile(r"log truncation detected .*broker end offset is (\d+)")
+_TRUNCATION = re.compile(
+    r"(?:log truncation detected|No epoch found) .*broker end offset is (-?\d+)"
+)
 # After these the client goes silent on the partition, or may skip what it could not read.
 _POSITION_LOST = (
     KafkaError._AUTO_OFFSET_RESET,
@@ -49,7 +51,10 @@ class Reading(NamedTuple):
     ends: dict[Slot, int]
     """Where partitions were seen to end. Transaction markers can put that past the last record."""
     failed: dict[Slot, int | None]
-    """Partitions that must be opened again, and where the log was cut back to, if it was."""
+    """Partitions that must be opened again, and where the log was cut back to, if it was.
+
+    That offset is negative if the leader's epochs do not go as far as the one it was asked about.
+    """
 
 
 class InputReader:

@@ -5,6 +5,7 @@ Offsets alone cannot show that. The leader can: it knows where each earlier lead
 
 import time
 from collections.abc import Collection
+from contextlib import suppress
 
 from confluent_kafka import OFFSET_BEGINNING, KafkaException, TopicPartition
 
@@ -47,17 +48,24 @@ def find_cuts(clients: Clients, questions: Collection[Question]) -> dict[Questio
 def _ask(reader: InputReader, asked: dict[Slot, OffsetAndEpoch]) -> dict[Slot, int | None]:
     """The client checks an epoch that comes with a seek, but not always one that is assigned."""
     reader.start(dict.fromkeys(asked, OFFSET_BEGINNING))
-    for slot, (offset, epoch) in asked.items():
-        try:
-            reader.consumer.seek(TopicPartition(*slot, offset, leader_epoch=epoch))
-        except KafkaException:
-            reader.stop(slot)
-    answers, deadline = dict[Slot, int | None](), time.monotonic() + _ANSWER_SECONDS
+    answers, sought = dict[Slot, int | None](), set[Slot]()
+    deadline = time.monotonic() + _ANSWER_SECONDS
     while reader.fetching and time.monotonic() < deadline:
+        for slot in reader.fetching - sought:
+            # The client assigns in the background, and refuses to seek until that is done.
+            with suppress(KafkaException):
+                offset, epoch = asked[slot]
+                reader.consumer.seek(TopicPartition(*slot, offset, leader_epoch=epoch))
+                sought.add(slot)
         reading = reader.read(0.01)
         fetched = {(chunk.topic, p) for chunk in reading.chunks for p in chunk.reached}
-        for slot in reader.fetching & {*fetched, *reading.ends, *reading.failed}:
-            answers[slot] = reading.failed.get(slot)
+        # What comes before the seek is from the log's beginning, and says nothing.
+        for slot in reader.fetching & sought & {*fetched, *reading.ends, *reading.failed}:
+            if slot not in reading.failed:
+                answers[slot] = None
+            elif (end := reading.failed[slot]) is not None:
+                # Where epochs have begun again, as in a restored cluster, only offsets can tell.
+                answers[slot] = end if end >= 0 else None
             reader.stop(slot)
     for slot in list(reader.fetching):
         reader.stop(slot)
