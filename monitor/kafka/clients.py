@@ -14,14 +14,19 @@ from confluent_kafka.admin import AdminClient
 from monitor.config import Kafka
 from monitor.errors import ConfigError
 from monitor.kafka.managed import MskTokens, require_token_source, service_defaults
+from monitor.kafka.properties import (
+    Properties,
+    canonical,
+    connection_defaults,
+    fetch_defaults,
+    fit_for_producer,
+)
 from monitor.kafka.throttle import ThrottledLog
 
 log = logging.getLogger(__name__)
 
 Client = TypeVar("Client")
-Properties = dict[str, Any]
 
-_DEFAULT_MAX_RECORD_BYTES = 1_000_000
 _SECRET = re.compile(r"password|secret|passphrase|jaas|key\.pem|oauthbearer\.config", re.IGNORECASE)
 _GROUP_PROPERTIES = ("group.", "session.", "heartbeat.", "partition.assignment.", "max.poll.")
 _READER_DEFAULTS = {
@@ -51,11 +56,6 @@ def describe(error: KafkaException | KafkaError) -> str:
 
 def error_code(error: KafkaException) -> int:
     return int(error.args[0].code())
-
-
-def max_record_bytes(kafka: Kafka) -> int:
-    given = kafka.client.get("message.max.bytes", "")
-    return int(given) if given.isdecimal() else _DEFAULT_MAX_RECORD_BYTES
 
 
 class Clients:
@@ -91,14 +91,11 @@ class Clients:
             "enable.partition.eof": True,
             "auto.offset.reset": if_out_of_range,
         }
-        defaults = _READER_DEFAULTS | {
-            "fetch.max.bytes": max(1 << 20, max_record_bytes(self.kafka))
-        }
-        return self._open(Consumer, defaults, _CONSUMER_RULES | rules)
+        return self._open(Consumer, _READER_DEFAULTS, _CONSUMER_RULES | rules)
 
     def member(self) -> Consumer:
         defaults: Properties = {"topic.metadata.refresh.interval.ms": 5000}
-        if self.kafka.client.get("group.protocol") != "consumer":
+        if self.kafka.client.get("group.protocol", "").lower() != "consumer":
             defaults["partition.assignment.strategy"] = "cooperative-sticky"
         rules = _CONSUMER_RULES | {"group.id": self.kafka.group, "auto.offset.reset": "latest"}
         return self._open(Consumer, defaults, rules, joins_group=True)
@@ -113,23 +110,24 @@ class Clients:
     ) -> Client:
         given = {
             name: value
-            for name, value in self.kafka.client.items()
+            for name, value in canonical(self.kafka.client).items()
             if joins_group or not name.startswith(_GROUP_PROPERTIES)
         }
         shared = {
             "bootstrap.servers": self.servers,
             "client.id": "abmonitor",
-            "reconnect.backoff.max.ms": 2000,
-            "socket.keepalive.enable": True,
             "allow.auto.create.topics": False,
+            **connection_defaults(given),
+            **(fetch_defaults(given) if kind is Consumer else {}),
         }
         callbacks = {"error_cb": self._on_error, "logger": _LibraryLog(self._redacted)}
         if self._tokens:
             self._tokens.current()  # here, since a new client waits only briefly for its first
             callbacks["oauth_cb"] = self._tokens.current
         advised = service_defaults(self.kafka, is_producer=kind is Producer)
+        properties = shared | (defaults or {}) | advised | given | (rules or {}) | callbacks
         try:
-            return kind(shared | (defaults or {}) | advised | given | (rules or {}) | callbacks)
+            return kind(fit_for_producer(properties) if kind is Producer else properties)
         except KafkaException as error:
             raise ConfigError(f"kafka.client: {self._redacted(describe(error))}") from None
         except (TypeError, ValueError) as error:

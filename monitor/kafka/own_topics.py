@@ -9,15 +9,10 @@ from confluent_kafka.admin import ConfigResource, NewTopic, ResourceType
 
 from monitor.config import Kafka
 from monitor.errors import MonitorError
-from monitor.kafka.clients import (
-    Clients,
-    KafkaUnavailableError,
-    describe,
-    error_code,
-    max_record_bytes,
-)
+from monitor.kafka.clients import Clients, KafkaUnavailableError, describe, error_code
 from monitor.kafka.cluster import REQUEST_SECONDS, Cluster, Topic, answer
 from monitor.kafka.durability import Replication, best_replication, weaknesses
+from monitor.kafka.properties import LARGEST_RECORD_BYTES, max_record_bytes
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +45,7 @@ class OwnTopic:
     """Wanted, and within the limits of managed services."""
     preferred: dict[str, str]
     """Better still, where the cluster takes them."""
-    largest_record: int = 0
+    largest_record: int = LARGEST_RECORD_BYTES
 
     def portable_settings(self, replication: Replication) -> dict[str, str]:
         return self.required | self.portable | {"min.insync.replicas": str(replication.in_sync)}
@@ -64,11 +59,11 @@ class OwnTopic:
         )
 
 
-def own_topics(kafka: Kafka, *, largest_snapshot: int, has_ledger: bool) -> list[OwnTopic]:
-    limit = max_record_bytes(kafka)
+def own_topics(kafka: Kafka, *, has_ledger: bool) -> list[OwnTopic]:
+    limit = max_record_bytes(kafka.client)
     room = {"max.message.bytes": str(limit + 1024)} if limit > 1 << 20 else {}
     segments = _PORTABLE_SEGMENTS, _SMALL_SEGMENTS
-    topics = [OwnTopic(kafka.state_topic_name, 1, _COMPACT | room, *segments, largest_snapshot)]
+    topics = [OwnTopic(kafka.state_topic_name, 1, _COMPACT | room, *segments)]
     if has_ledger:
         parts = kafka.ledger_partitions
         # It only carries rows. Any that expire unread are sent again from the input topics.
@@ -76,7 +71,8 @@ def own_topics(kafka: Kafka, *, largest_snapshot: int, has_ledger: bool) -> list
         topics.append(OwnTopic(kafka.repartition_topic, parts, *transport))
         topics.append(OwnTopic(kafka.changelog_topic, parts, _COMPACT, *segments))
     if kafka.dead_letter_topic:
-        topics.append(OwnTopic(kafka.dead_letter_topic, 1, _DELETE, {}, {}))
+        # A letter that does not fit is sent without its contents.
+        topics.append(OwnTopic(kafka.dead_letter_topic, 1, _DELETE, {}, {}, largest_record=0))
     return topics
 
 
@@ -158,7 +154,8 @@ def _check(wanted: OwnTopic, found: Topic, settings: dict[str, str]) -> None:
     if int(settings.get("max.message.bytes", wanted.largest_record)) < wanted.largest_record:
         raise MonitorError(
             f"topic {found.name} has max.message.bytes={settings['max.message.bytes']}, but a "
-            f"snapshot can take {wanted.largest_record} bytes; raise it"
+            f"record can take {wanted.largest_record} bytes. Raise it with:\n  kafka-configs.sh "
+            f"--alter --topic {found.name} --add-config max.message.bytes={wanted.largest_record}"
         )
 
 

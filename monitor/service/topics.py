@@ -11,7 +11,6 @@ from monitor.kafka.cluster import NO_TOPIC_ID, Cluster, Source, Topic
 from monitor.kafka.own_topics import ensure_topics, own_topics
 from monitor.kafka.throttle import ThrottledLog
 from monitor.state.catalog import Catalog
-from monitor.state.fragments import LARGEST_RECORD_BYTES
 from monitor.state.framing import pack
 from monitor.state.keys import ALIAS, StateKey
 from monitor.state.store import StateStore
@@ -43,9 +42,7 @@ class Topics:
         """Every input partition."""
         self.problem: str | None = None
         self._clients, self._cluster, self._store = clients, cluster, store
-        self._own = own_topics(
-            self.kafka, largest_snapshot=LARGEST_RECORD_BYTES, has_ledger=self.has_ledger
-        )
+        self._own = own_topics(self.kafka, has_ledger=self.has_ledger)
         self._last_seen: dict[str, Topic] = {}
         self._log = ThrottledLog(log)
 

@@ -10,11 +10,11 @@ import time
 from msgspec import Struct
 
 from monitor.kafka.cluster import Source
+from monitor.kafka.properties import BATCH_BYTES
 from monitor.state.framing import Count, UnreadableError, format_of, header_of, pack
 from monitor.state.keys import FRAGMENT, StateKey
 
-FRAGMENT_BYTES = 256 << 10
-LARGEST_RECORD_BYTES = FRAGMENT_BYTES + 2048
+FRAGMENT_BYTES = BATCH_BYTES
 _LONGEST_HEAD_BYTES = 256
 _MOST_FRAGMENTS = 1 << 16
 _ORPHANED_SECONDS = 3600

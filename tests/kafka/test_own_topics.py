@@ -44,7 +44,7 @@ def test_a_policy_against_small_segments_costs_no_durability():
         return {request.topic: result}
 
     cluster = SimpleNamespace(admin=SimpleNamespace(create_topics=create_topics))
-    [state] = own_topics.own_topics(Kafka(topics="t"), largest_snapshot=0, has_ledger=False)
+    [state] = own_topics.own_topics(Kafka(topics="t"), has_ledger=False)
     own_topics._create(cluster, state, Replication(3, 2))
     [request] = created
     assert request.replication_factor == 3

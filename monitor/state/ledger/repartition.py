@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from math import prod
 from typing import Any
 
+import msgspec
 import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
@@ -11,11 +12,11 @@ from numpy.typing import NDArray
 
 from monitor.events.rows import Rows, joined
 from monitor.kafka.cluster import OffsetAndEpoch, Source
+from monitor.kafka.properties import BATCH_BYTES
 from monitor.state.framing import Count, NamedArrays, Signed, UnreadableError, pack, unpack
 from monitor.state.progress import ORDINAL_BITS, Progress
 
-PAYLOAD_BYTES = 500_000  # well within a record, whatever the header adds
-_SPANS_PER_RECORD = 200
+PAYLOAD_BYTES = BATCH_BYTES - (16 << 10)  # the rest is for a header that names every column
 
 
 class Span(Struct, frozen=True, array_like=True):
@@ -43,7 +44,11 @@ Load = tuple[Span, Rows]
 
 def rows_per_record(columns: Iterable[NDArray[Any]]) -> int:
     """How many rows of these columns fit in one record."""
-    return PAYLOAD_BYTES // sum(column.itemsize * prod(column.shape[1:]) for column in columns)
+    return PAYLOAD_BYTES // _row_bytes(columns)
+
+
+def _row_bytes(columns: Iterable[NDArray[Any]]) -> int:
+    return sum(column.itemsize * prod(column.shape[1:]) for column in columns)
 
 
 def row_arrays(rows: Rows) -> NamedArrays:
@@ -62,12 +67,12 @@ def encode_records(key: bytes, loads: Iterable[Load]) -> Iterator[tuple[bytes, l
     record: list[Load] = []
     size = 0
     for span, rows in _split(loads):
-        is_full = size + rows.size > rows_per_record(rows)
-        if is_full or len(record) == _SPANS_PER_RECORD:
+        needed = len(msgspec.json.encode(span)) + rows.size * _row_bytes(rows)
+        if record and size + needed > PAYLOAD_BYTES:
             yield _encode(key, record)
             record, size = [], 0
         record.append((span, rows))
-        size += rows.size
+        size += needed
     if record:
         yield _encode(key, record)
 

@@ -92,6 +92,15 @@ def test_repeats_count_once_and_nothing_counts_past_a_gap():
     assert part.ledger.tally.events == 60_000
 
 
+def test_the_spans_of_many_partitions_keep_to_the_promised_size():
+    rows, opening = make_rows(0, 20, users=50), Progress(2**40, 2**40)
+    sources = [Source("t" * 249, "0" * 32, partition) for partition in range(2000)]
+    loads = [(Span(source, 0, 20, opening, 0, -1, False), rows) for source in sources]
+    values = [value for value, _ in encode_records(b"k", loads)]
+    assert max(map(len, values)) <= 256 << 10
+    assert [span.source for value in values for span, _ in decode_record(b"k", value)] == sources
+
+
 def test_a_part_restored_at_any_checkpoint_carries_on_the_same():
     generator, feed = random.Random(0), feed_from(0, opens=True)
     steady, restarting, changelog, start = new_part(), new_part(), Changelog(), 0
