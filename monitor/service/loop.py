@@ -76,6 +76,7 @@ class Service:
                 self._refresh()
             else:
                 self._attempt(worker.settle_if_due)
+            self._attempt(worker.open_ledgers)
             self._attempt(worker.open_partitions)
             worker.read()
         log.info("Stopping")

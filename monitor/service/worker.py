@@ -99,11 +99,14 @@ class Worker:
         # After `follow`, so that an unreadable snapshot is seen before anything is written over it.
         self._store.send_some()
 
+    def open_ledgers(self) -> None:
+        """A step of its own, so that a ledger that must wait holds up no other experiment."""
+        self._ledgers.open_owned()
+
     def open_partitions(self) -> None:
         kafka, topics = self._topics.kafka, self._topics
         shared = [*kafka.topics, *([kafka.repartition_topic] if topics.has_ledger else [])]
         self._membership.subscribe(topic for topic in shared if topic in topics.by_name)
-        self._ledgers.open_owned()
         counted = len(self._counting.editions)
         if counted < len(self._editions) and counted < len(countable := self._countable()):
             self._count_pending()

@@ -6,7 +6,7 @@ import signal
 import threading
 import time
 from collections import Counter
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 
 import pytest
 
@@ -218,12 +218,7 @@ class FaultRun:
         self.faults["SIGSTOP past the session"] += 1
 
     def restart_broker(self, how=signal.SIGTERM):
-        # A lone broker that stops while it completes a transaction can leave that open for good.
-        with ExitStack() as frozen:
-            for replica in self.replicas:
-                frozen.enter_context(replica.frozen())
-            time.sleep(1)
-            self.broker.stop(how)
+        self.broker.stop(how)
         self.broker.start()
         self._await_progress()
         self.faults[f"broker restart by {how.name}"] += 1

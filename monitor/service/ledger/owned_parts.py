@@ -17,7 +17,12 @@ from monitor.kafka.throttle import ThrottledLog
 from monitor.service.coverage import Ends
 from monitor.service.ledger.opening import PartOpener
 from monitor.service.ledger.part import Part
-from monitor.service.ledger.transactions import AbortedError, Checkpointer, InDoubtError
+from monitor.service.ledger.transactions import (
+    AbortedError,
+    Checkpointer,
+    InDoubtError,
+    require_settled,
+)
 from monitor.service.topics import Topics
 from monitor.state.framing import NewerFormatError, UnreadableError
 from monitor.state.ledger.repartition import decode_record
@@ -96,9 +101,9 @@ class OwnedParts:
         if not wanted:
             return
         self.connect()
-        self._checkpointer.await_last_owner(self._membership.consumer, wanted)
-        self._store.catch_up()
         changelog = self.topics.by_name[self._kafka.changelog_topic]
+        require_settled(self._cluster, changelog, wanted)
+        self._store.catch_up()  # which waits out a checkpoint that the last owner may yet commit
         if not self._parts:
             self._changelog_id = changelog.id
         ends, changelog_ends = log_ends(self._cluster, topic), log_ends(self._cluster, changelog)

@@ -1,18 +1,27 @@
-"""Storing ledgers: changelog chunks and snapshots in one short transaction."""
+"""Storing ledgers: changelog chunks and snapshots in one short transaction.
+
+A part must have one writer. The group refuses a transaction from a replica that has lost the part,
+and is asked only once all the records are in their logs. So whatever a part's last owner can still
+commit lies before the ends that its next owner finds, and reading up to those waits it out.
+
+The next owner therefore needs nothing from the group's offsets, where a broker that crashes can
+leave a transaction open for good.
+"""
 
 import threading
 import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager
 from functools import partial
 
-from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Producer, TopicPartition
+from confluent_kafka import KafkaError, KafkaException, Message, Producer, TopicPartition
 
 from monitor.errors import MonitorError
 from monitor.kafka.clients import Clients, KafkaUnavailableError, describe, error_code
-from monitor.kafka.cluster import REQUEST_SECONDS
+from monitor.kafka.cluster import Cluster, Topic
+from monitor.kafka.log_reader import log_ends
 from monitor.service.ledger.part import Part
 from monitor.state.fragments import split
 from monitor.state.keys import StateKey
@@ -22,6 +31,7 @@ from monitor.state.topic import PARTITION
 _CALL_SECONDS = 8
 _CONNECT_SECONDS = 3
 _REFUSE_AFTER_SECONDS = 30
+_MARKER_SECONDS = 0.2  # a commit returns before its markers are written
 
 
 class AbortedError(KafkaUnavailableError):
@@ -68,42 +78,27 @@ class Checkpointer:
             raise KafkaUnavailableError(f"cannot begin transactions: {describe(error)}") from None
         self._is_connected = self._has_ever_connected = True
 
-    def await_last_owner(self, member: Consumer, partitions: Iterable[int]) -> None:
-        """The group withholds a partition's offset while a transaction on it is open."""
-        asked = [
-            TopicPartition(self._kafka.repartition_topic, partition) for partition in partitions
-        ]
-        try:
-            for answer in member.committed(asked, REQUEST_SECONDS):
-                if answer.error:
-                    raise KafkaException(answer.error)
-        except KafkaException as error:
-            raise KafkaUnavailableError(
-                f"waiting for a ledger's last owner: {describe(error)}"
-            ) from None
-
     def store(self, parts: Sequence[Part], membership: object) -> list[tuple[Part, Snapshot, int]]:
         """Returns each part's new snapshot and its size. `membership` is the group's metadata."""
+        try:
+            self.connect()
+        except KafkaUnavailableError as error:
+            raise AbortedError(str(error)) from None
         try:
             with _fatal_errors_translated():
                 return self._transaction(parts, membership)
         except KafkaException as error:
             problem = f"cannot store a ledger: {describe(error)}"
-            if error.args[0].txn_requires_abort() and self._abort():
-                raise AbortedError(problem) from None
+            is_aborted = error.args[0].txn_requires_abort() and self._abort()
+        # Even after an abort a producer may be of no more use, as when its id has expired.
         self._producer, self._is_connected = self._new_producer(), False
-        raise InDoubtError(problem)
+        raise (AbortedError if is_aborted else InDoubtError)(problem)
 
     def _transaction(
         self, parts: Sequence[Part], membership: object
     ) -> list[tuple[Part, Snapshot, int]]:
         kafka, producer = self._kafka, self._producer
         producer.begin_transaction()
-
-        # The group refuses these offsets from a replica that has lost its partitions.
-        offsets = {part.key.source.partition: part.next_offset for part in parts}
-        fence = [TopicPartition(kafka.repartition_topic, *offset) for offset in offsets.items()]
-        _bounded(partial(producer.send_offsets_to_transaction, fence, membership), _CALL_SECONDS)
 
         entries = [part.entry() for part in parts]
         first_offsets: dict[StateKey, int] = {}
@@ -116,8 +111,7 @@ class Checkpointer:
                 producer.produce(kafka.changelog_topic, value, key, partition, on_delivery=note)
             for key in entry.dead:
                 producer.produce(kafka.changelog_topic, None, key, partition)
-        if producer.flush(_CALL_SECONDS):
-            raise KafkaException(KafkaError(KafkaError._TIMED_OUT, "the changelog does not answer"))
+        self._flush("the changelog")
 
         stored = []
         for part, entry in zip(parts, entries, strict=True):
@@ -128,8 +122,18 @@ class Checkpointer:
             for key, piece in (*fragments, (part.key.encode(), head)):
                 producer.produce(kafka.state_topic_name, piece, key, PARTITION)
             stored.append((part, snapshot, len(value)))
+        self._flush("the state topic")
+
+        # The group refuses these offsets from a replica that has lost its partitions.
+        offsets = {part.key.source.partition: part.next_offset for part in parts}
+        fence = [TopicPartition(kafka.repartition_topic, *offset) for offset in offsets.items()]
+        _bounded(partial(producer.send_offsets_to_transaction, fence, membership), _CALL_SECONDS)
         _bounded(producer.commit_transaction, _CALL_SECONDS)
         return stored
+
+    def _flush(self, where: str) -> None:
+        if self._producer.flush(_CALL_SECONDS):
+            raise KafkaException(KafkaError(KafkaError._TIMED_OUT, f"{where} does not answer"))
 
     def _abort(self) -> bool:
         try:
@@ -146,6 +150,25 @@ class Checkpointer:
             queue_buffering_max_messages=0,
             retry_backoff_ms=20,
         )
+
+
+def require_settled(cluster: Cluster, changelog: Topic, partitions: Collection[int]) -> None:
+    """Raises `KafkaUnavailableError` while an open transaction hides the end of any of these."""
+    ends, deadline = log_ends(cluster, changelog), time.monotonic() + _MARKER_SECONDS
+    while True:
+        stable = log_ends(cluster, changelog, committed=True)
+        held = min((p for p in partitions if stable[p] < ends[p]), default=None)
+        if held is None:
+            return
+        if time.monotonic() > deadline:
+            place = f"--topic {changelog.name} --partition {held}"
+            raise KafkaUnavailableError(
+                f"waiting for a transaction that is open in topic {changelog.name}, which holds up "
+                "the experiments with per_user. That of a crashed replica times out. If "
+                f"`kafka-transactions.sh find-hanging {place}` lists it, end it with "
+                f"`kafka-transactions.sh abort {place} --start-offset {stable[held]}`"
+            )
+        time.sleep(_MARKER_SECONDS / 10)
 
 
 @contextmanager

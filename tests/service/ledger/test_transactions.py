@@ -31,6 +31,9 @@ def test_a_fatal_error_while_connecting_is_tried_again_with_a_new_producer():
 
 
 def test_a_fatal_error_in_a_transaction_leaves_it_in_doubt():
-    own = checkpointer(SimpleNamespace(begin_transaction=fails_in_a_callback), None)
+    own = checkpointer(
+        SimpleNamespace(init_transactions=lambda _: None, begin_transaction=fails_in_a_callback),
+        None,
+    )
     with pytest.raises(InDoubtError, match="fenced"):
         own.store([], None)
