@@ -49,12 +49,9 @@ class LogReader:
         return all(self.positions.get(partition, 0) >= end for partition, end in ends.items())
 
 
-def log_ends(cluster: Cluster, topic: Topic, *, committed: bool = False) -> dict[int, int]:
-    """Every partition's end, open transactions included, so that a reader waits them out.
-
-    With `committed`, where the oldest open transaction begins.
-    """
-    ends = cluster.end_offsets(topic.sources, committed=committed)
+def log_ends(cluster: Cluster, topic: Topic) -> dict[int, int]:
+    """Every partition's end, open transactions included, so that a reader waits them out."""
+    ends = cluster.end_offsets(topic.sources, committed=False)
     if len(ends) < topic.partitions:
         raise KafkaUnavailableError(f"cannot read topic {topic.name}: a partition does not answer")
     return {source.partition: end for source, end in ends.items()}

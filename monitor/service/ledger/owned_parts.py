@@ -15,14 +15,10 @@ from monitor.kafka.log_reader import LogReader, log_ends
 from monitor.kafka.membership import Membership, Slot
 from monitor.kafka.throttle import ThrottledLog
 from monitor.service.coverage import Ends
+from monitor.service.ledger.markers import require_settled
 from monitor.service.ledger.opening import PartOpener
 from monitor.service.ledger.part import Part
-from monitor.service.ledger.transactions import (
-    AbortedError,
-    Checkpointer,
-    InDoubtError,
-    require_settled,
-)
+from monitor.service.ledger.transactions import AbortedError, Checkpointer, InDoubtError
 from monitor.service.topics import Topics
 from monitor.state.framing import NewerFormatError, UnreadableError
 from monitor.state.ledger.repartition import decode_record
@@ -146,6 +142,12 @@ class OwnedParts:
 
     def checkpoint(self, ends: Ends) -> None:
         """`ends` are the input partitions', as measured since the last `read`."""
+        try:
+            if self._editions:  # even with no parts, since their next owner waits for it
+                self._checkpointer.settle(self._cluster)
+        except InDoubtError:
+            self._drop(self._parts)
+            raise
         if not self._parts:
             return
         # Metadata first, then the group's news: a replica that was expelled before this line has

@@ -8,10 +8,11 @@ The next owner therefore needs nothing from the group's offsets, where a broker 
 leave a transaction open for good.
 """
 
+import logging
 import threading
 import time
 import uuid
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager
 from functools import partial
@@ -20,18 +21,23 @@ from confluent_kafka import KafkaError, KafkaException, Message, Producer, Topic
 
 from monitor.errors import MonitorError
 from monitor.kafka.clients import Clients, KafkaUnavailableError, describe, error_code
-from monitor.kafka.cluster import Cluster, Topic
-from monitor.kafka.log_reader import log_ends
+from monitor.kafka.cluster import Cluster, Source
+from monitor.kafka.membership import Slot
+from monitor.service.ledger.markers import Footprint, held_up
 from monitor.service.ledger.part import Part
 from monitor.state.fragments import split
-from monitor.state.keys import StateKey
+from monitor.state.keys import FRAGMENT, StateKey
 from monitor.state.snapshot import Snapshot, encode_snapshot
 from monitor.state.topic import PARTITION
+
+log = logging.getLogger(__name__)
 
 _CALL_SECONDS = 8
 _CONNECT_SECONDS = 3
 _REFUSE_AFTER_SECONDS = 30
-_MARKER_SECONDS = 0.2  # a commit returns before its markers are written
+_UNUSED_KEY = StateKey("", "-", Source(FRAGMENT, "-", 0)).encode()
+
+_Note = Callable[[KafkaError | None, Message], None]
 
 
 class AbortedError(KafkaUnavailableError):
@@ -50,6 +56,8 @@ class Checkpointer:
         self._producer = self._new_producer()
         self._is_connected = self._has_ever_connected = False
         self._failing_since: float | None = None
+        self._last: Footprint | None = None
+        """The last transaction, until it is seen to have ended."""
 
     def connect(self) -> None:
         if self._is_connected:
@@ -78,39 +86,63 @@ class Checkpointer:
             raise KafkaUnavailableError(f"cannot begin transactions: {describe(error)}") from None
         self._is_connected = self._has_ever_connected = True
 
+    def settle(self, cluster: Cluster) -> None:
+        """See the last transaction end in its logs, and end it there if the broker has not.
+
+        Call this before each `store`, whose outcome a hanging transaction would otherwise share.
+        """
+        if (last := self._last) is None:
+            return
+        self.connect()  # which ends one that an earlier producer left open
+        if held := last.unended(cluster):
+            if last.is_committed is None:
+                raise held_up(held)
+            self._end_again(last)
+            if last.hangs_in(held):
+                if hanging := last.hangs_in(last.unended(cluster)):
+                    raise held_up(hanging)
+                log.info("Ended a ledger's transaction that the broker had left open")
+        self._last = None
+
     def store(self, parts: Sequence[Part], membership: object) -> list[tuple[Part, Snapshot, int]]:
         """Returns each part's new snapshot and its size. `membership` is the group's metadata."""
-        try:
-            self.connect()
-        except KafkaUnavailableError as error:
-            raise AbortedError(str(error)) from None
+        self.connect()
+        self._last = footprint = Footprint()
         try:
             with _fatal_errors_translated():
-                return self._transaction(parts, membership)
+                return self._transaction(parts, membership, footprint)
         except KafkaException as error:
             problem = f"cannot store a ledger: {describe(error)}"
             is_aborted = error.args[0].txn_requires_abort() and self._abort()
         # Even after an abort a producer may be of no more use, as when its id has expired.
-        self._producer, self._is_connected = self._new_producer(), False
-        raise (AbortedError if is_aborted else InDoubtError)(problem)
+        self._replace_producer()
+        if is_aborted:
+            footprint.is_committed = False
+            raise AbortedError(problem)
+        raise InDoubtError(problem)
 
     def _transaction(
-        self, parts: Sequence[Part], membership: object
+        self, parts: Sequence[Part], membership: object, footprint: Footprint
     ) -> list[tuple[Part, Snapshot, int]]:
         kafka, producer = self._kafka, self._producer
         producer.begin_transaction()
 
+        def send(slot: Slot, key: bytes, value: bytes | None, *notes: _Note) -> None:
+            def on_delivery(error: KafkaError | None, message: Message) -> None:
+                for note in (footprint.note_delivery, *notes):
+                    note(error, message)
+
+            footprint.note_sent(slot)
+            producer.produce(slot[0], value, key, slot[1], on_delivery=on_delivery)
+
         entries = [part.entry() for part in parts]
         first_offsets: dict[StateKey, int] = {}
         for part, entry in zip(parts, entries, strict=True):
-            partition, note = (
-                part.key.source.partition,
-                partial(_note_offset, first_offsets, part.key),
-            )
+            slot = kafka.changelog_topic, part.key.source.partition
             for key, value in entry.chunks:
-                producer.produce(kafka.changelog_topic, value, key, partition, on_delivery=note)
+                send(slot, key, value, partial(_note_offset, first_offsets, part.key))
             for key in entry.dead:
-                producer.produce(kafka.changelog_topic, None, key, partition)
+                send(slot, key, None)
         self._flush("the changelog")
 
         stored = []
@@ -120,7 +152,7 @@ class Checkpointer:
             value = encode_snapshot(part.key, snapshot)
             fragments, head = split(part.key, value)
             for key, piece in (*fragments, (part.key.encode(), head)):
-                producer.produce(kafka.state_topic_name, piece, key, PARTITION)
+                send((kafka.state_topic_name, PARTITION), key, piece)
             stored.append((part, snapshot, len(value)))
         self._flush("the state topic")
 
@@ -128,12 +160,34 @@ class Checkpointer:
         offsets = {part.key.source.partition: part.next_offset for part in parts}
         fence = [TopicPartition(kafka.repartition_topic, *offset) for offset in offsets.items()]
         _bounded(partial(producer.send_offsets_to_transaction, fence, membership), _CALL_SECONDS)
+        footprint.is_committed = None
         _bounded(producer.commit_transaction, _CALL_SECONDS)
+        footprint.is_committed = True
         return stored
+
+    def _end_again(self, last: Footprint) -> None:
+        """Have the same marker written to the same partitions, by a transaction with no content."""
+        producer = self._producer
+        end = producer.commit_transaction if last.is_committed else producer.abort_transaction
+        try:
+            with _fatal_errors_translated():
+                producer.begin_transaction()
+                for topic, partition in last.firsts:
+                    producer.produce(topic, None, _UNUSED_KEY, partition)
+                self._flush("a partition")
+                _bounded(end, _CALL_SECONDS)
+        except KafkaException as error:
+            self._replace_producer()
+            # This one will be aborted, and may take a commit that hangs with it.
+            kind = InDoubtError if last.is_committed else AbortedError
+            raise kind(f"cannot end a ledger's last transaction: {describe(error)}") from None
 
     def _flush(self, where: str) -> None:
         if self._producer.flush(_CALL_SECONDS):
             raise KafkaException(KafkaError(KafkaError._TIMED_OUT, f"{where} does not answer"))
+
+    def _replace_producer(self) -> None:
+        self._producer, self._is_connected = self._new_producer(), False
 
     def _abort(self) -> bool:
         try:
@@ -150,25 +204,6 @@ class Checkpointer:
             queue_buffering_max_messages=0,
             retry_backoff_ms=20,
         )
-
-
-def require_settled(cluster: Cluster, changelog: Topic, partitions: Collection[int]) -> None:
-    """Raises `KafkaUnavailableError` while an open transaction hides the end of any of these."""
-    ends, deadline = log_ends(cluster, changelog), time.monotonic() + _MARKER_SECONDS
-    while True:
-        stable = log_ends(cluster, changelog, committed=True)
-        held = min((p for p in partitions if stable[p] < ends[p]), default=None)
-        if held is None:
-            return
-        if time.monotonic() > deadline:
-            place = f"--topic {changelog.name} --partition {held}"
-            raise KafkaUnavailableError(
-                f"waiting for a transaction that is open in topic {changelog.name}, which holds up "
-                "the experiments with per_user. That of a crashed replica times out. If "
-                f"`kafka-transactions.sh find-hanging {place}` lists it, end it with "
-                f"`kafka-transactions.sh abort {place} --start-offset {stable[held]}`"
-            )
-        time.sleep(_MARKER_SECONDS / 10)
 
 
 @contextmanager

@@ -2,10 +2,12 @@
 
 import re
 import signal
+import struct
 import sys
 
 import pytest
-from confluent_kafka import Consumer, TopicPartition
+from confluent_kafka import Consumer, IsolationLevel, TopicPartition
+from confluent_kafka.admin import OffsetSpec
 
 from testbed.broker import Broker
 from testbed.cluster import Cluster
@@ -17,21 +19,40 @@ pytestmark = pytest.mark.slow
 NAMES = ("plain", "ledger")
 RECORDS = list(events(3000, 0, NAMES))
 
-# Freezes once the group has accepted a checkpoint, if the file in the first argument exists.
+# Freezes after the producer's call that the file in the first argument names. For an abort,
+# the checkpoint fails as if the group had refused it.
 FREEZING = """
 import os, signal, sys
+from pathlib import Path
+from confluent_kafka import KafkaError, KafkaException
 from monitor.cli import main
 from monitor.kafka import clients
 
-gate = sys.argv.pop(1)
+gate = Path(sys.argv.pop(1))
+
+def is_due(call):
+    return gate.exists() and gate.read_text() == call
+
+def freeze_if_due(call):
+    if is_due(call):
+        gate.unlink()
+        print("Freezing", flush=True)
+        os.kill(os.getpid(), signal.SIGSTOP)
 
 class Producer(clients.Producer):
     def send_offsets_to_transaction(self, *arguments):
+        if is_due("abort"):
+            raise KafkaException(KafkaError(KafkaError.ILLEGAL_GENERATION, txn_requires_abort=True))
         super().send_offsets_to_transaction(*arguments)
-        if os.path.exists(gate):
-            os.unlink(gate)
-            print("Freezing", flush=True)
-            os.kill(os.getpid(), signal.SIGSTOP)
+        freeze_if_due("offsets")
+
+    def commit_transaction(self, timeout):
+        super().commit_transaction(timeout)
+        freeze_if_due("commit")
+
+    def abort_transaction(self, timeout):
+        super().abort_transaction(timeout)
+        freeze_if_due("abort")
 
 clients.Producer = Producer
 sys.exit(main())
@@ -61,6 +82,70 @@ def open_transaction(cluster):
     producer.init_transactions(60)
     producer.begin_transaction()
     return producer
+
+
+def lose_last_marker(folder):
+    """Cuts a stopped broker's log of one segment before its last marker."""
+    [segment] = folder.glob("*.log")
+    data, at, markers = segment.read_bytes(), 0, []
+    while at < len(data):
+        length, attributes = struct.unpack_from(">8xi9xh", data, at)
+        markers += [at] if attributes & 0x20 else []
+        at += 12 + length
+    segment.write_bytes(data[: markers[-1]])
+    for derived in (*folder.glob("*index"), *folder.glob("*.snapshot")):
+        derived.unlink()
+
+
+def assert_chunks_are_written_once(cluster):
+    records = cluster.read(cluster.name("state-changelog"))
+    keys = [record.key() for record in records if record.value()]
+    assert len(keys) == len(set(keys))
+
+
+def test_a_transaction_whose_markers_are_lost_ends_as_it_was_meant_to(tmp_path, start_replica):
+    """Two installations share the broker's restart. One has just committed, and one aborted."""
+    with Broker(tmp_path) as broker:
+        runs = []
+        for ending in ("commit", "abort"):
+            cluster, gate = Cluster(broker.address), tmp_path / ending
+            topic, config = both_kinds(cluster)
+            cluster.produce(topic, RECORDS[:1000])
+            replica = start_replica(config, command=[sys.executable, "-c", FREEZING, gate])
+            assert_both_serve(replica, config, 1000)
+            gate.write_text(ending)
+            cluster.produce(topic, RECORDS[1000:2000])
+            replica.wait_for_log("Freezing")
+            runs.append((cluster, topic, config, replica))
+
+        logs = [c.name(name) for c, *_ in runs for name in ("state", "state-changelog")]
+
+        def open_logs():
+            asked = {TopicPartition(name, 0): OffsetSpec.latest() for name in logs}
+            ends = {name: cluster.ends(name)[0] for name in logs}
+            stable = cluster.admin.list_offsets(
+                asked, isolation_level=IsolationLevel.READ_COMMITTED
+            )
+            return {
+                at.topic for at, end in stable.items() if end.result(60).offset < ends[at.topic]
+            }
+
+        wait_for(lambda: not open_logs(), "the markers")
+        broker.stop(signal.SIGTERM)
+        (broker.data / ".kafka_cleanshutdown").unlink()  # so that it reads the logs again
+        for name in logs:
+            lose_last_marker(broker.data / f"{name}-0")
+        broker.start()
+        assert open_logs() == set(logs)
+
+        for cluster, topic, config, replica in runs:
+            replica.process.send_signal(signal.SIGCONT)
+            cluster.produce(topic, RECORDS[2000:])
+            assert_both_serve(replica, config, 3000)
+            assert "Ended a ledger's transaction" in replica.log
+            replica.stop()
+            assert_both_serve(start_replica(config), config, 3000)
+            assert_chunks_are_written_once(cluster)
 
 
 def test_ledgers_are_stored_after_the_transactional_id_has_expired(tmp_path, start_replica):
@@ -135,7 +220,7 @@ def test_a_new_owner_waits_for_a_checkpoint_that_the_group_had_accepted(
     replicas = [start_replica(config, command=command) for _ in range(2)]
     for replica in replicas:
         assert_both_serve(replica, config, 1000)
-    gate.touch()
+    gate.write_text("offsets")
     cluster.produce(topic, RECORDS[1000:2000])
     [old] = wait_for(lambda: [r for r in replicas if "Freezing" in r.log], "a checkpoint")
     [new] = set(replicas) - {old}
@@ -148,8 +233,4 @@ def test_a_new_owner_waits_for_a_checkpoint_that_the_group_had_accepted(
     old.process.send_signal(signal.SIGCONT)
     for replica in replicas:
         assert_both_serve(replica, config, 3000)
-
-    keys = [
-        record.key() for record in cluster.read(cluster.name("state-changelog")) if record.value()
-    ]
-    assert len(keys) == len(set(keys))  # no chunk has two authors
+    assert_chunks_are_written_once(cluster)
