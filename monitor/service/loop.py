@@ -77,6 +77,7 @@ class Service:
             else:
                 self._attempt(worker.settle_if_due)
             self._attempt(worker.drop_set_aside)
+            self._attempt(worker.open_ledgers)
             self._attempt(worker.open_partitions)
             worker.read()
         log.info("Stopping")

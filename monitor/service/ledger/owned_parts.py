@@ -15,6 +15,7 @@ from monitor.kafka.log_reader import LogReader, log_ends
 from monitor.kafka.membership import Membership, Slot
 from monitor.kafka.throttle import ThrottledLog
 from monitor.service.coverage import Ends
+from monitor.service.ledger.markers import require_settled
 from monitor.service.ledger.opening import PartOpener
 from monitor.service.ledger.part import Part
 from monitor.service.ledger.transactions import AbortedError, Checkpointer, InDoubtError
@@ -99,9 +100,9 @@ class OwnedParts:
         if not wanted:
             return
         self.connect()
-        self._checkpointer.await_last_owner(self._membership.consumer, wanted)
-        self._store.catch_up()
         changelog = self.topics.by_name[self._kafka.changelog_topic]
+        require_settled(self._cluster, changelog, wanted)
+        self._store.catch_up()  # which waits out a checkpoint that the last owner may yet commit
         if not self._parts:
             self._changelog_id = changelog.id
         ends, changelog_ends = log_ends(self._cluster, topic), log_ends(self._cluster, changelog)
@@ -135,6 +136,12 @@ class OwnedParts:
 
     def checkpoint(self, ends: Ends) -> None:
         """`ends` are the input partitions', as measured since the last `read`."""
+        try:
+            if self._editions:  # even with no parts, since their next owner waits for it
+                self._checkpointer.settle(self._cluster)
+        except InDoubtError:
+            self._drop(self._parts)
+            raise
         self._drop_set_aside()
         if not self._parts:
             return
