@@ -9,6 +9,8 @@ from monitor.export.wording import moment, split
 
 def warnings_of(experiment: ExperimentReport) -> Iterator[str]:
     """Each is a reason to doubt the figures."""
+    if fault := experiment.set_aside:
+        yield f"set aside, with no results: {fault}"
     yield from _about_users(experiment)
     yield from _about_the_log(experiment)
     yield from _about_edits(experiment)
@@ -17,10 +19,12 @@ def warnings_of(experiment: ExperimentReport) -> Iterator[str]:
     yield from experiment.warnings
 
 
-def reload_warnings(health: Health | None) -> Iterator[str]:
+def replica_warnings(health: Health | None) -> Iterator[str]:
     if health and health.reload_problem:
         problem = health.reload_problem.removesuffix(".")
         yield f"the config file is refused, so the earlier config keeps running: {problem}"
+    if health and health.stray_records:
+        yield health.stray_records
 
 
 def notes_of(experiment: ExperimentReport) -> Iterator[str]:
@@ -69,6 +73,17 @@ def _about_users(experiment: ExperimentReport) -> Iterator[str]:
 
 def _about_the_log(experiment: ExperimentReport) -> Iterator[str]:
     coverage = experiment.coverage
+    for topic in coverage.missing_topics:
+        yield (
+            f"topic {topic} does not exist, so its events are lacking and no verdict is given; "
+            "correct kafka.topics, or create the topic"
+        )
+    if held := coverage.open_transactions:
+        others = f" and {len(held) - 1:,} more" if held[1:] else ""
+        yield (
+            f"a producer's open transaction holds back the records of {held[0]}{others}; have it "
+            "commit or abort, or find one that hangs with kafka-transactions.sh find-hanging"
+        )
     if coverage.missed_records:
         yield f"records that left the log before they were read: {coverage.missed_records:,}"
     if coverage.history_truncated:

@@ -9,7 +9,16 @@ from monitor.experiment.report import Action, Decision, DecisionReason, Ground
 from monitor.export.access import Login, certificate_in
 from monitor.export.http import serving
 from testbed.tools import free_port, require_tool, wait_for
-from tests.export.reports import HOSTILE, comparison, decided, experiment, report, segment, troubled
+from tests.export.reports import (
+    HOSTILE,
+    comparison,
+    decided,
+    experiment,
+    report,
+    segment,
+    set_aside,
+    troubled,
+)
 from tests.support.tls import certificate
 
 QUIET = [
@@ -204,6 +213,18 @@ def test_it_works_below_a_proxys_prefix(browser, board, port):
         page.goto(f"{root}team/")
         expect(page.locator(".lift")).to_have_css("fill", "none")
         page.unroute_all(behavior="ignoreErrors")
+
+
+def test_an_experiment_that_is_set_aside_says_why_and_shows_no_figure(browser, board, port):
+    post(board, experiment("aside"), experiment())
+    with visiting(browser, port) as page:
+        expect(page.locator("h3")).to_have_count(2)
+        post(board, set_aside(), experiment())
+        expect(page.locator("h3")).to_have_text(["B is better than A"])
+        card = page.locator("article").first
+        expect(card.locator(".facts")).to_have_text("set aside")
+        expect(card.locator(".action")).to_have_text("Wait")
+        expect(card.locator(".warnings")).to_contain_text("the record is corrupt. Prune it.")
 
 
 def test_the_page_works_behind_tls_and_a_password(browser, board, tmp_path):

@@ -29,6 +29,7 @@ class DecisionReason(StrEnum):
     MIN_DURATION = "min_duration"
     END_UNREAD = "end_unread"
     ENDED = "ended"
+    SET_ASIDE = "set_aside"
 
 
 class Ground(NamedTuple):
@@ -46,6 +47,8 @@ class Decision:
     action: Action
     grounds: tuple[Ground, ...]
     """What decided, or what is still in the way. Never empty."""
+    duration: float | None = None
+    """The seconds for which it and the control were open and had traffic; None without times."""
 
     @property
     def reasons(self) -> tuple[DecisionReason, ...]:

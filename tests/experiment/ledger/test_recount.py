@@ -18,6 +18,7 @@ from tests.experiment.ledger.reference import (
     Event,
     as_rows,
     assert_counts,
+    assert_values_are_counted,
     batches,
     definition,
     fed,
@@ -81,6 +82,7 @@ def test_a_recount_equals_the_earlier_reading_before_t_and_the_new_one_after(see
     stood = [event for event in read_by(was, events) if event.hour < T]
     expected = read_by(spec, stood + [e for e in events if e.hour >= T and reads(e)])
     counts, tally = assert_counts(ledger, expected), ledger.tally
+    assert_values_are_counted(ledger, counts)
     if edit != "ignore":
         assert (tally.events, tally.duplicates) == (counts["events"], counts["duplicates"])
         assert tally.attribution == Attribution(waiting=counts["unclaimed"])
@@ -93,7 +95,9 @@ def test_no_event_that_left_the_log_is_lost_even_if_its_time_is_after_t(seed):
     spec, events = definition(features), random_events(generator, features)
     in_log = [event for event in events if generator.random() < 0.7]
     ledger = recounted(fed(spec, events), spec, in_log, generator)
-    assert assert_counts(ledger, events)["events"] == ledger.tally.events
+    counts = assert_counts(ledger, events)
+    assert counts["events"] == ledger.tally.events
+    assert_values_are_counted(ledger, counts)
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -117,6 +121,12 @@ def test_a_removed_variant_takes_its_users_and_unmixes_those_who_met_it_after_t(
     stays = [Event(1, "A", 1, y=1), Event(2, "B", 20, y=2), Event(3, "A", 21, y=4)]
     goes = [Event(1, "C", 20, y=8), Event(2, "C", 1, y=16), Event(4, "C", 2, y=32)]
     assert_counts(recounted(fed(was, stays + goes), spec, stays + goes), stays)
+
+
+def test_an_ignored_user_s_past_goes_however_the_config_spells_a_lower_cased_id():
+    was, spec = definition(lower=True), definition(lower=True, ignore=["RoBot"])
+    human, robot = Event("human", "A", 1, y=1), Event("robot", "A", 2, y=1e18)
+    assert_counts(recounted(fed(was, [human, robot]), spec, []), [human])
 
 
 def test_an_outcome_that_had_expired_is_not_taken_out():
