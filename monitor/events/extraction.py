@@ -11,7 +11,7 @@ from monitor.events.batch import Batch
 from monitor.events.columns import Columns
 from monitor.events.details import Details
 from monitor.events.outcomes import Outcome
-from monitor.events.rows import NO_VARIANT, Rows, joined
+from monitor.events.rows import NO_VARIANT, BatchRows, joined
 from monitor.events.selection import Selector
 from monitor.events.sieve import Sieve
 from monitor.events.values import BLANK, UNKNOWN, Vocabulary
@@ -19,7 +19,7 @@ from monitor.events.values import BLANK, UNKNOWN, Vocabulary
 
 @dataclass(frozen=True, slots=True)
 class Extraction:
-    rows: dict[str, Rows]
+    rows: dict[str, BatchRows]
     """By experiment; one with no rows is left out."""
     outcomes: Ints
     """For each event, then for each of the batch's failures."""
@@ -118,7 +118,7 @@ class Extractor:
 
 def _selected(
     selector: Selector, columns: Columns, events: Ints, details: Details | None, outcomes: Ints
-) -> Rows | None:
+) -> BatchRows | None:
     """One experiment's rows, from the events that name it or none, and from two other kinds."""
     if details is not None and selector.definition.settings.exposure:
         events = np.union1d(events, _outcomes_in_other_contexts(selector, columns, details))

@@ -1,7 +1,7 @@
 """The events that count in one experiment, as arrays."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,11 +14,12 @@ NO_VARIANT = -1
 NO_ID = 0
 UNMEASURED, COUNTED, VALUE_MISSING = 0, 1, 2
 """The marks: not this measure's event; counted; its event, but the value is absent or bad."""
+_STORED_NAMES = ("records", "users", "variants", "times", "values", "marks", "segments", "ids")
 
 
 class _Columns(NamedTuple):
-    records: Ints
-    """Where each row came from: its record's index in the batch, until a caller renumbers it."""
+    places: Ints
+    """Where each row stands. Each subclass of `Rows` says in what, and has its own name for it."""
     users: Hashes
     variants: Ints
     times: Ints
@@ -40,7 +41,7 @@ class Rows(_Columns):
 
     def __new__(
         cls,
-        records: Ints,
+        places: Ints,
         users: Hashes,
         variants: Ints,
         times: Ints,
@@ -52,18 +53,45 @@ class Rows(_Columns):
         marks = np.full(values.shape, COUNTED, np.int8) if marks is None else marks
         segments = np.empty((len(users), 0), np.uint8) if segments is None else segments
         ids = np.empty((len(users), 0), np.uint64) if ids is None else ids
-        return cls._make((records, users, variants, times, values, marks, segments, ids))
+        return cls._make((places, users, variants, times, values, marks, segments, ids))
 
     @property
     def size(self) -> int:
         return len(self.users)
 
-    def take(self, chosen: NDArray[Any] | slice) -> "Rows":
+    def take(self, chosen: NDArray[Any] | slice) -> Self:
         if isinstance(chosen, slice):
-            return Rows._make(column[chosen] for column in self)
+            return type(self)._make(column[chosen] for column in self)
         # Several times faster than indexing, for two dimensions.
         rows = chosen.nonzero()[0] if chosen.dtype == np.bool_ else chosen
-        return Rows._make(column.take(rows, axis=0) for column in self)
+        return type(self)._make(column.take(rows, axis=0) for column in self)
+
+    def placed(self, kind: "type[AnyRows]", places: Ints) -> "AnyRows":
+        """The same rows as another subclass, with that one's places."""
+        return kind._make((places, *self[1:]))
+
+    def stored_columns(self) -> dict[str, NDArray[Any]]:
+        """Under their names in the stored format."""
+        return dict(zip(_STORED_NAMES, self, strict=True))
+
+    @classmethod
+    def from_stored(cls, columns: Mapping[str, NDArray[Any]]) -> Self:
+        """Raises `KeyError` if a column is lacking."""
+        return cls._make(columns[name] for name in _STORED_NAMES)
+
+
+AnyRows = TypeVar("AnyRows", bound=Rows)
+
+
+class BatchRows(Rows):
+    """Rows as they were selected from a batch."""
+
+    __slots__ = ()
+
+    @property
+    def records(self) -> Ints:
+        """The index of each row's record in the batch."""
+        return self.places
 
 
 def has_ids(definition: Definition) -> bool:
@@ -80,7 +108,7 @@ def no_rows_of(definition: Definition) -> Rows:
     """With every column as wide as in the definition's rows."""
     none = np.empty(0, np.int64)
     return Rows(
-        records=none,
+        places=none,
         users=np.empty(0, np.uint64),
         variants=none,
         times=none,
@@ -90,9 +118,9 @@ def no_rows_of(definition: Definition) -> Rows:
     )
 
 
-def joined(parts: Sequence[Rows]) -> Rows:
+def joined(parts: Sequence[AnyRows]) -> AnyRows:
     """An empty part may have columns of any width."""
     parts = [part for part in parts if part.size] or parts[-1:]
     if len(parts) == 1:
         return parts[0]
-    return Rows._make(np.concatenate(columns) for columns in zip(*parts, strict=True))
+    return type(parts[0])._make(np.concatenate(columns) for columns in zip(*parts, strict=True))

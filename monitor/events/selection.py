@@ -10,7 +10,7 @@ from monitor.events.details import Details
 from monitor.events.filters import Filter
 from monitor.events.measuring import Measuring
 from monitor.events.outcomes import Outcome
-from monitor.events.rows import NO_VARIANT, Rows, id_columns
+from monitor.events.rows import NO_VARIANT, BatchRows, id_columns
 from monitor.events.sieve import Sieve
 from monitor.events.values import BLANK, LAST_SECOND, NO_TIME, Vocabulary, lowercased, user_hashes
 from monitor.events.variants import Variants
@@ -63,7 +63,7 @@ class Selector:
         start = microseconds(settings.start)
         return (columns.times < start) & (columns.times >= max(0, start - settings.cuped * 10**6))
 
-    def select(self, sieve: Sieve, details: Details | None) -> Rows:
+    def select(self, sieve: Sieve, details: Details | None) -> BatchRows:
         """The rows among events that may be this experiment's. The sieve gets every outcome."""
         columns, events = sieve.columns, sieve.events
         variant_codes = columns.codes(self.variant_paths)[events]
@@ -91,7 +91,7 @@ class Selector:
             sieve.outcomes[~is_measured & (sieve.outcomes > Outcome.USED)] = Outcome.OTHER_EVENT
         return rows
 
-    def select_earlier(self, sieve: Sieve, details: Details | None) -> Rows:
+    def select_earlier(self, sieve: Sieve, details: Details | None) -> BatchRows:
         """The same for events from before the start. Nothing about them is an error."""
         columns, events = sieve.columns, sieve.events
         matches, _ = self.measuring.matches(columns, events)
@@ -105,9 +105,9 @@ class Selector:
         sieve.outcomes[:] = np.where(sieve.alive, Outcome.USED, Outcome.OUTSIDE_WINDOW)
         return rows
 
-    def _rows(self, sieve: Sieve, variants: Ints, times: Ints, matches: list[Flags]) -> Rows:
+    def _rows(self, sieve: Sieve, variants: Ints, times: Ints, matches: list[Flags]) -> BatchRows:
         columns, events = sieve.columns, sieve.events
-        rows = Rows(
+        rows = BatchRows(
             columns.batch.records[events],
             columns.users[0][events],
             variants,

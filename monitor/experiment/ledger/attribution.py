@@ -14,6 +14,17 @@ from monitor.experiment.report import Attribution
 from monitor.experiment.tally import NEVER
 
 
+class _JudgedRows(Rows):
+    """Events that have been found to lie inside or outside their users' windows."""
+
+    __slots__ = ()
+
+    @property
+    def first_times(self) -> Ints:
+        """The first exposure that each was judged by."""
+        return self.places
+
+
 class Attributor:
     """Within the lateness, the users' totals do not depend on the order of arrival."""
 
@@ -23,8 +34,7 @@ class Attributor:
         self.waiting = WaitingRoom(no_rows_of(definition), capacity)
         """Outcomes that no exposure has claimed."""
         self.provisional = WaitingRoom(no_rows_of(definition), NEVER if is_finite else capacity)
-        """Counted events that an earlier exposure could still move into or out of a window. Their
-        `records` are the first exposures that they were judged by."""
+        """Counted events that an earlier exposure could still move into or out of a window."""
         self._definition = definition
         self._moved: list[Hashes] = []
 
@@ -85,27 +95,27 @@ class Attributor:
         self.waiting.expire(horizon)
         if self.provisional.size and (has_advanced or self.provisional.is_overfull):
             self.settle()
-            self.provisional.keep(self._could_change(self.provisional.rows))
+            self.provisional.keep(self._could_change(self._judged))
             self.provisional.expire(0)
 
     def settle(self) -> None:
         """Judge the provisional events again, for users whose first exposure has moved back."""
         seeds, self._moved = self._moved, []
         if seeds and self.provisional.size:
-            rows = self.provisional.rows
+            rows = self._judged
             moved = rows.take(at := np.flatnonzero(is_among(rows.users, np.concatenate(seeds))))
-            rows.records[at] = first_times = self.users.first_times(moved.users)
+            rows.first_times[at] = first_times = self.users.first_times(moved.users)
             weights = self.windows.hold(moved.times - first_times)
-            weights -= self.windows.hold(moved.times - moved.records)
+            weights -= self.windows.hold(moved.times - moved.first_times)
             differs = np.flatnonzero(weights.any(axis=0))
             self.users.credit_alone(moved.take(differs), weights[:, differs])
 
     def drop_settled(self) -> None:
         """After the table was filled from elsewhere, keep only the rows that it leaves open."""
         self.waiting.keep(~self.can_claim(self.waiting.rows))
-        rows = self.provisional.rows
-        rows.records[:] = self.users.first_times(rows.users)
-        self.provisional.keep((rows.records != NEVER) & self._could_change(rows))
+        rows = self._judged
+        rows.first_times[:] = self.users.first_times(rows.users)
+        self.provisional.keep((rows.first_times != NEVER) & self._could_change(rows))
 
     def inherit(self, earlier: "Attributor", was: Definition, since: int | None) -> Rows:
         """Take over the rooms' rows from before `since`. Returns the later ones that waited."""
@@ -127,15 +137,20 @@ class Attributor:
         if not self.windows.columns:
             self.users.credit(rows, groups)
             return
-        rows = rows._replace(records=groups.spread("first_times"))
-        self.users.credit(rows, groups, self.windows.hold(rows.times - rows.records))
+        rows = rows.placed(_JudgedRows, groups.spread("first_times"))
+        self.users.credit(rows, groups, self.windows.hold(rows.times - rows.first_times))
         if len(unsure := np.flatnonzero(self._could_change(rows))):
             has_window = rows.marks.take(unsure, 0)[:, self.windows.columns].any(axis=1)
             self.provisional.admit(rows.take(unsure[has_window]))
 
-    def _could_change(self, rows: Rows) -> Flags:
+    @property
+    def _judged(self) -> _JudgedRows:
+        """The provisional events. Writing to their `first_times` changes the room's."""
+        return _JudgedRows._make(self.provisional.rows)
+
+    def _could_change(self, rows: _JudgedRows) -> Flags:
         horizon = self.waiting.expired_before
-        return self.windows.could_change(rows.times - rows.records, rows.times - horizon)
+        return self.windows.could_change(rows.times - rows.first_times, rows.times - horizon)
 
 
 def _earliest(seeds: Hashes, times: Ints, wanted: Hashes) -> Ints:

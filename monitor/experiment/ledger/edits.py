@@ -10,7 +10,7 @@ from monitor.config import Definition
 from monitor.config.definition import described
 from monitor.config.identity import measure_places
 from monitor.config.times import microseconds
-from monitor.events.rows import NO_VARIANT, Rows, no_rows_of
+from monitor.events.rows import NO_VARIANT, AnyRows, Rows, no_rows_of
 from monitor.events.selection import ignored_users
 from monitor.events.values import NO_TIME
 from monitor.experiment.axes import rearranged
@@ -22,7 +22,7 @@ HISTORY = -2
 """In place of a retraction's variant: it is from the period before the earlier start."""
 
 
-def as_retractions(rows: Rows, earlier: Definition, definition: Definition) -> Rows:
+def as_retractions(rows: AnyRows, earlier: Definition, definition: Definition) -> AnyRows:
     """Rows as `earlier` read them, for `Ledger.retract`. Only `ids` keeps its earlier width."""
     is_history = is_before_start(rows, earlier)
     rows = projected_rows(rows, earlier, definition)._replace(ids=rows.ids)
@@ -48,7 +48,7 @@ def are_ignored(seeds: Hashes, definition: Definition) -> Flags:
     return is_among(seeds, user_seeds(hashes, definition.salt))
 
 
-def projected_rows(rows: Rows, earlier: Definition, definition: Definition) -> Rows:
+def projected_rows(rows: AnyRows, earlier: Definition, definition: Definition) -> AnyRows:
     return rows._replace(
         variants=_variants(earlier, definition)[rows.variants],
         values=on_measures(rows.values, earlier, definition),

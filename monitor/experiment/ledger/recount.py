@@ -38,7 +38,9 @@ class Recount:
         self._fallback = Users(definition)
         self._needs_fallback = definition.has_outcomes or bool(self._windows.columns)
         self._firsts_seen = Table({})
-        self._waited = Table.like(no_rows_of(definition)._asdict() | {"copies": np.empty(0, int)})
+        self._waited = Table.like(
+            no_rows_of(definition).stored_columns() | {"copies": np.empty(0, int)}
+        )
 
     @classmethod
     def begin(
@@ -52,7 +54,9 @@ class Recount:
         recount = cls(definition, since, removed, totals_tell=totals_tell)
         copy_users(users, was, definition, recount.earlier, all_of=True)
         keys, firsts, copies = np.unique(_keys(waiting), return_index=True, return_counts=True)
-        recount._waited.append(waiting.take(firsts)._asdict() | {"keys": keys, "copies": copies})
+        recount._waited.append(
+            waiting.take(firsts).stored_columns() | {"keys": keys, "copies": copies}
+        )
         return recount
 
     @property
@@ -80,7 +84,7 @@ class Recount:
     def still_waiting(self) -> Rows:
         """The outcomes that were waiting, and have left the log."""
         columns = self._waited.read(np.arange(self._waited.size).repeat(self._waited["copies"]))
-        rows = Rows._make(columns[name] for name in Rows._fields)
+        rows = Rows.from_stored(columns)
         return rows.take(~are_ignored(rows.users, self._definition))
 
     def retract(self, rows: Rows) -> None:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from monitor.arrays import Floats, Ints
 from monitor.config import Definition
-from monitor.events.rows import COUNTED, VALUE_MISSING, Rows
+from monitor.events.rows import COUNTED, VALUE_MISSING, AnyRows, Rows
 from monitor.events.values import NO_TIME
 from monitor.experiment.axes import phases_of
 from monitor.experiment.breakdowns.folding import broken_down, with_segment_users
@@ -27,7 +27,7 @@ from monitor.stats.accumulator import fold
 from monitor.stats.weights import user_seeds
 
 
-def seeded(rows: Rows, salt: int) -> Rows:
+def seeded(rows: AnyRows, salt: int) -> AnyRows:
     """The rows with their users' seeds in one experiment in place of their hashes."""
     return rows._replace(users=user_seeds(rows.users, salt))
 

@@ -5,7 +5,7 @@ of them is taken back, and the new one is added. Only events from the time at wh
 whole are touched, so that no topic is recounted further back than another.
 """
 
-from monitor.events.rows import Rows
+from monitor.events.rows import AnyRows
 from monitor.kafka.cluster import Source
 from monitor.service.reading.pending import from_time
 from monitor.state.plan import Edition
@@ -23,13 +23,13 @@ def inherited(edition: Edition, source: Source, progress: Progress) -> Progress:
     return progress.for_recount(first if needed < before else max(first, progress.first_offset))
 
 
-def added(rows: Rows, recount: tuple[int, int], since: int | None) -> Rows:
-    """Those of the edition's own rows that count. `recount` is a range of their `records`."""
-    if not since or not rows.size or rows.records[0] >= recount[1]:
+def added(rows: AnyRows, recount: tuple[int, int], since: int | None) -> AnyRows:
+    """Those of the edition's own rows that count. `recount` is a range of their places."""
+    if not since or not rows.size or rows.places[0] >= recount[1]:
         return rows
-    return rows.take((rows.records >= recount[1]) | (rows.times >= since))
+    return rows.take((rows.places >= recount[1]) | (rows.times >= since))
 
 
-def retracted(rows: Rows, recount: tuple[int, int], since: int | None) -> Rows:
+def retracted(rows: AnyRows, recount: tuple[int, int], since: int | None) -> AnyRows:
     """Those of the origin's rows that are taken back."""
-    return from_time(rows.take((rows.records >= recount[0]) & (rows.records < recount[1])), since)
+    return from_time(rows.take((rows.places >= recount[0]) & (rows.places < recount[1])), since)

@@ -10,8 +10,8 @@ from monitor.events.rows import NO_VARIANT, Rows, joined
 from monitor.events.values import NO_TIME
 from monitor.experiment.tally import newest_credible_time
 from monitor.kafka.cluster import OffsetAndEpoch, Source
-from monitor.service.reading.pending import from_record
-from monitor.state.ledger.repartition import Load, Span
+from monitor.service.reading.pending import PartitionRows, from_place
+from monitor.state.ledger.repartition import Load, PositionedRows, Span
 from monitor.state.progress import ORDINAL_BITS, Inflow, Progress
 
 _CLOCK_ROWS = 9
@@ -22,8 +22,8 @@ class Feed:
         self, source: Source, start: Progress, inflows: Sequence[Inflow], no_rows: Rows, opens: bool
     ) -> None:
         self.source = source
-        self.held = self._no_rows = no_rows
-        """Rows not yet sent, with positions as their `records`."""
+        self.held = self._no_rows = no_rows.placed(PositionedRows, no_rows.places)
+        """Rows not yet sent."""
         self.clock = min((inflow.clock for inflow in inflows), default=NO_TIME)
         self.is_idle = bool(inflows) and all(inflow.is_idle for inflow in inflows)
         self.recount_end = 0
@@ -39,16 +39,15 @@ class Feed:
         self._sent_ahead = np.empty(0, np.int64)
 
     def take(
-        self, pieces: Sequence[Rows], next_offset: int, seen: OffsetAndEpoch | None = None
+        self, pieces: Sequence[PartitionRows], next_offset: int, seen: OffsetAndEpoch | None = None
     ) -> None:
-        """Accept the rows read up to `next_offset`, with offsets as their `records`."""
+        """Accept the rows read up to `next_offset`."""
         self._seen = seen
         if pieces:
-            rows = joined(pieces)
-            ordinals = np.arange(rows.size) - _run_starts(rows.records)
-            rows = from_record(
-                rows._replace(records=rows.records << ORDINAL_BITS | ordinals), self.position
-            )
+            read = joined(pieces)
+            ordinals = np.arange(read.size) - _run_starts(read.offsets)
+            rows = read.placed(PositionedRows, read.offsets << ORDINAL_BITS | ordinals)
+            rows = from_place(rows, self.position)
             if rows.size:
                 self.held = joined([self.held, rows]) if self.held.size else rows
                 self.is_idle, self._last_row_at = False, time.monotonic()
@@ -76,7 +75,7 @@ class Feed:
         if len(ahead) <= room:
             return self.held.size
         # A record that has begun goes whole, as an edit can go on only from between records.
-        offsets = self.held.records >> ORDINAL_BITS
+        offsets = self.held.positions >> ORDINAL_BITS
         stop = ahead.item(room)
         return int(offsets.searchsorted(offsets[stop - 1], "right")) if stop else 0
 
@@ -90,7 +89,7 @@ class Feed:
             self._recent = np.append(self._recent, rows.times[-_CLOCK_ROWS:])[-_CLOCK_ROWS:]
             middle = np.sort(self._recent)[[_CLOCK_ROWS // 2]]
             self.clock = max(self.clock, newest_credible_time(middle, now))
-        end = self.held.records.item(0) if self.held.size else self.position
+        end = self.held.positions.item(0) if self.held.size else self.position
         if not self.held.size:
             self.held = self._no_rows  # an empty view would keep the batch alive
         if end == self._sent and not self._opening and self._told == (self.clock, self.is_idle):

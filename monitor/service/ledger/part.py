@@ -5,16 +5,16 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from monitor.events.rows import Rows, joined
+from monitor.events.rows import joined
 from monitor.experiment.ledger import Ledger
 from monitor.kafka.cluster import Source
 from monitor.service.coverage import Ends
 from monitor.service.edits.recounting import added, retracted
 from monitor.service.ledger.retractions import separated
-from monitor.service.reading.pending import from_record
+from monitor.service.reading.pending import from_place
 from monitor.state.keys import StateKey
 from monitor.state.ledger.changelog import Entry, next_entry
-from monitor.state.ledger.repartition import Span
+from monitor.state.ledger.repartition import PositionedRows, Span
 from monitor.state.plan import LiveEdition
 from monitor.state.progress import ORDINAL_BITS, Checkpoint, Inflow, Progress, Sweep
 from monitor.state.snapshot import Snapshot
@@ -37,8 +37,8 @@ class Part:
         self._stored_tally = ledger.tally
         self._proposal: tuple[int, Ends] | None = None
         self._live = live
-        self._received: list[Rows] = []
-        self._retracted: list[Rows] = []
+        self._received: list[PositionedRows] = []
+        self._retracted: list[PositionedRows] = []
 
     @property
     def has_news(self) -> bool:
@@ -52,14 +52,14 @@ class Part:
     def is_worth_counting(self) -> bool:
         return sum(rows.size for rows in (*self._received, *self._retracted)) >= _ROWS_AT_ONCE
 
-    def receive(self, span: Span, rows: Rows) -> None:
+    def receive(self, span: Span, rows: PositionedRows) -> None:
         """Take the rows that are new. After a gap take none: the sender will see, and go back."""
         inflow = _opened(self._inflows.get(span.source), span)
         if inflow is None or inflow.progress.rewinds != span.rewinds:
             return
         if not span.begin <= inflow.position <= span.end:
             return
-        if (fresh := from_record(rows, inflow.position)).size:
+        if (fresh := from_place(rows, inflow.position)).size:
             self._accept(fresh, inflow.progress)
         next_offset, next_ordinal = divmod(span.end, 1 << ORDINAL_BITS)
         seen = span.seen and span.seen.up_to(next_offset)
@@ -123,7 +123,7 @@ class Part:
         self._stored_tally = self.ledger.tally
         self.ledger.mark_stored()
 
-    def _accept(self, rows: Rows, progress: Progress) -> None:
+    def _accept(self, rows: PositionedRows, progress: Progress) -> None:
         if self._live and (earlier := self._live.earlier):
             since, (first, end) = self._live.edition.recount_from, progress.recount
             positions = first << ORDINAL_BITS, end << ORDINAL_BITS

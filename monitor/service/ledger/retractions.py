@@ -6,15 +6,20 @@ A retraction is told by its variant, which is mirrored into the negative numbers
 import numpy as np
 
 from monitor.config import Definition
-from monitor.events.rows import NO_VARIANT, Rows, id_columns, joined
+from monitor.events.rows import NO_VARIANT, id_columns, joined
 from monitor.experiment.ledger import as_retractions
+from monitor.service.reading.pending import PartitionRows
+from monitor.state.ledger.repartition import PositionedRows
 
 _MIRROR = 2 * NO_VARIANT - 1
 
 
 def interleaved(
-    rows: list[Rows], retracted: list[Rows], earlier: Definition, definition: Definition
-) -> Rows:
+    rows: list[PartitionRows],
+    retracted: list[PartitionRows],
+    earlier: Definition,
+    definition: Definition,
+) -> PartitionRows:
     retractions = (as_retractions(piece, earlier, definition) for piece in retracted)
     parts = [*rows, *(piece._replace(variants=_MIRROR - piece.variants) for piece in retractions)]
     if len(widths := {id_columns(earlier), id_columns(definition)}) > 1:
@@ -23,10 +28,12 @@ def interleaved(
             for part in parts
         ]
     both = joined(parts)
-    return both.take(both.records.argsort(kind="stable")) if retracted else both
+    return both.take(both.offsets.argsort(kind="stable")) if retracted else both
 
 
-def separated(both: Rows, earlier: Definition, definition: Definition) -> tuple[Rows, Rows]:
+def separated(
+    both: PositionedRows, earlier: Definition, definition: Definition
+) -> tuple[PositionedRows, PositionedRows]:
     """The rows to add, and those to take back."""
     is_added = both.variants >= NO_VARIANT
     rows, retractions = both.take(is_added), both.take(~is_added)

@@ -11,7 +11,7 @@ from monitor.config.definition import described
 from monitor.events.batch import Batch
 from monitor.events.extraction import Extraction, Extractor
 from monitor.events.formats.messages import MessageDecoder
-from monitor.events.rows import Rows
+from monitor.events.rows import BatchRows
 from monitor.kafka.input_reader import Chunk
 from monitor.service.reading.pending import Stream, from_time
 from monitor.state.plan import LiveEdition
@@ -22,7 +22,7 @@ class Decoded(NamedTuple):
     batch: Batch
     extraction: Extraction
     """With each event's outcome over all editions, and the rows of each experiment's first."""
-    rows: list[tuple[Stream, Rows]]
+    rows: list[tuple[Stream, BatchRows]]
 
 
 class Decoding:
@@ -82,7 +82,7 @@ class _Reading:
         batch = self._decoder.decode(chunk.messages, chunk.payloads)
         return batch, [extractor.extract(batch) for extractor in self.extractors]
 
-    def rows(self, extractions: list[Extraction]) -> Iterator[tuple[Stream, Rows]]:
+    def rows(self, extractions: list[Extraction]) -> Iterator[tuple[Stream, BatchRows]]:
         for layer, extraction in zip(self._layers, extractions, strict=True):
             for name, rows in extraction.rows.items():
                 yield layer[name], from_time(rows, self._definitions[layer[name]].since)

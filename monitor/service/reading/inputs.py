@@ -21,7 +21,7 @@ from monitor.kafka.throttle import ThrottledLog
 from monitor.service.reading.decoding import Decoded, Decoding
 from monitor.service.reading.lane import Lane, slot_of, trailing
 from monitor.service.reading.outcomes import Outcomes
-from monitor.service.reading.pending import addresses
+from monitor.service.reading.pending import TopicRows, addresses
 from monitor.state.isolation import Isolation, is_shared
 from monitor.state.plan import LiveEdition
 
@@ -209,10 +209,10 @@ class Inputs:
         if self._waiting_until.pop(chunk.topic, None) and not self._waiting_until:
             self.registry_problem = None
         self._outcomes.add(chunk, decoding.extractor, decoded, is_lead=lane is self.lanes[0])
-        places = addresses(chunk.partitions, chunk.offsets)
+        of_records = addresses(chunk.partitions, chunk.offsets)
         for stream, rows in decoded.rows:
             if stream.edition in lane.editions:
-                lane.pending.add(stream, rows._replace(records=places[rows.records]))
+                lane.pending.add(stream, rows.placed(TopicRows, of_records[rows.records]))
         lane.pass_chunk(chunk)
 
     def _wait_for_registry(self, lane: Lane, topic: str, problem: str) -> None:

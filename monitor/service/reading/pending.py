@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from monitor.arrays import Ints, run_starts
-from monitor.events.rows import Rows, joined
+from monitor.events.rows import AnyRows, Rows, joined
 from monitor.kafka.cluster import Source
 
-# While they wait here, rows' `records` are addresses: partition << _OFFSET_BITS | offset.
 _OFFSET_BITS = 47
 _OFFSET_MASK = (1 << _OFFSET_BITS) - 1
 _BLOCK_ROWS = 8000
@@ -20,6 +19,31 @@ _FEW_RUNS = 3
 
 def addresses(partitions: Ints, offsets: Ints) -> Ints:
     return partitions << _OFFSET_BITS | offsets
+
+
+class TopicRows(Rows):
+    """Rows from any of one topic's partitions."""
+
+    __slots__ = ()
+
+    @property
+    def addresses(self) -> Ints:
+        """Each row's partition and offset, as one number that sorts by both."""
+        return self.places
+
+    @property
+    def partitions(self) -> Ints:
+        return self.places >> _OFFSET_BITS
+
+
+class PartitionRows(Rows):
+    """Rows from one partition, in the log's order."""
+
+    __slots__ = ()
+
+    @property
+    def offsets(self) -> Ints:
+        return self.places
 
 
 class Stream(NamedTuple):
@@ -34,9 +58,9 @@ class Stream(NamedTuple):
 class PendingRows:
     def __init__(self) -> None:
         self.size = 0
-        self._parts: dict[Stream, list[Rows]] = defaultdict(list)
+        self._parts: dict[Stream, list[TopicRows]] = defaultdict(list)
 
-    def add(self, stream: Stream, rows: Rows) -> None:
+    def add(self, stream: Stream, rows: TopicRows) -> None:
         self._parts[stream].append(rows)
         self.size += rows.size
 
@@ -44,31 +68,31 @@ class PendingRows:
         for stream, parts in self._parts.items():
             if stream.topic == source.topic:
                 rows = joined(parts)
-                parts[:] = [rows.take(rows.records >> _OFFSET_BITS != source.partition)]
+                parts[:] = [rows.take(rows.partitions != source.partition)]
                 self.size -= rows.size - parts[0].size
 
-    def take_blocks(self, stream: Stream) -> Iterator[Rows]:
-        """In the order they came, still with addresses as their `records`."""
+    def take_blocks(self, stream: Stream) -> Iterator[TopicRows]:
+        """In the order they came."""
         parts = self._parts.pop(stream, [])
         self.size -= sum(rows.size for rows in parts)  # at once, as the taker may fail midway
         return _in_blocks(parts)
 
-    def take(self, stream: Stream) -> dict[int, list[Rows]]:
-        """By partition, pieces in the log's order, with offsets as their `records`."""
+    def take(self, stream: Stream) -> dict[int, list[PartitionRows]]:
+        """By partition, pieces in the log's order."""
         pieces = defaultdict(list)
         for rows in self.take_blocks(stream):
             starts = _partition_starts(rows)
             if len(starts) > _FEW_RUNS:
-                rows = rows.take(rows.records.argsort(kind="stable"))
+                rows = rows.take(rows.addresses.argsort(kind="stable"))
                 starts = _partition_starts(rows)
-            at_offsets = rows._replace(records=rows.records & _OFFSET_MASK)
+            at_offsets = rows.placed(PartitionRows, rows.addresses & _OFFSET_MASK)
             for start, end in pairwise([*starts, rows.size]):
-                partition = rows.records.item(start) >> _OFFSET_BITS
+                partition = rows.addresses.item(start) >> _OFFSET_BITS
                 pieces[partition].append(at_offsets.take(slice(start, end)))
         return pieces
 
 
-def _in_blocks(parts: list[Rows]) -> Iterator[Rows]:
+def _in_blocks(parts: list[TopicRows]) -> Iterator[TopicRows]:
     """Small parts joined, to spread the cost of a fold. Copying large ones would gain nothing."""
     first = size = 0
     for last, rows in enumerate(parts, 1):
@@ -78,25 +102,25 @@ def _in_blocks(parts: list[Rows]) -> Iterator[Rows]:
             first, size = last, 0
 
 
-def _partition_starts(rows: Rows) -> list[int]:
-    starts: list[int] = run_starts(rows.records >> _OFFSET_BITS).tolist()
+def _partition_starts(rows: TopicRows) -> list[int]:
+    starts: list[int] = run_starts(rows.partitions).tolist()
     return starts
 
 
-def from_offsets(rows: Rows, offsets: Mapping[int, int]) -> Rows:
-    """Those of rows with addresses that are in these partitions, and not before their offsets."""
+def from_offsets(rows: TopicRows, offsets: Mapping[int, int]) -> TopicRows:
+    """The rows that are in these partitions, and not before their offsets."""
     firsts = np.full(max(offsets, default=0) + 2, np.iinfo(np.int64).max)
     firsts[list(offsets)] = [partition << _OFFSET_BITS | at for partition, at in offsets.items()]
-    is_new = rows.records >= firsts.take(rows.records >> _OFFSET_BITS, mode="clip")
+    is_new = rows.addresses >= firsts.take(rows.partitions, mode="clip")
     return rows if is_new.all() else rows.take(is_new)
 
 
-def from_time(rows: Rows, since: int | None) -> Rows:
+def from_time(rows: AnyRows, since: int | None) -> AnyRows:
     return rows.take(rows.times >= since) if since else rows
 
 
-def from_record(rows: Rows, first: int) -> Rows:
-    """Those of rows in order that do not come before `first`."""
-    if not rows.size or rows.records[0] >= first:
+def from_place(rows: AnyRows, first: int) -> AnyRows:
+    """Of rows in the order of their places, those that do not come before `first`."""
+    if not rows.size or rows.places[0] >= first:
         return rows
-    return rows.take(slice(int(rows.records.searchsorted(first)), None))
+    return rows.take(slice(int(rows.places.searchsorted(first)), None))

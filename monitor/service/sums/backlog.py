@@ -11,7 +11,7 @@ from dataclasses import replace
 
 from msgspec import structs
 
-from monitor.events.rows import Rows, joined
+from monitor.events.rows import joined
 from monitor.experiment.tally import (
     Tally,
     empty_tally,
@@ -24,7 +24,13 @@ from monitor.experiment.tally import (
 from monitor.kafka.cluster import Source
 from monitor.service.edits.recounting import added, retracted
 from monitor.service.reading.lane import Cursor
-from monitor.service.reading.pending import PendingRows, Stream, from_offsets
+from monitor.service.reading.pending import (
+    PartitionRows,
+    PendingRows,
+    Stream,
+    TopicRows,
+    from_offsets,
+)
 from monitor.state.plan import LiveEdition
 from monitor.state.progress import Progress
 from monitor.state.snapshot import Snapshot, Subtotal
@@ -39,7 +45,7 @@ class Backlog:
         self.progress = {source: snapshot.progress for source, snapshot in snapshots.items()}
         self._live = live
         self._rows = PendingRows()
-        self._unfolded: list[Rows] = []
+        self._unfolded: list[TopicRows] = []
         self._tally: Tally | None = None
         self._is_recounting = any(progress.is_recounting for progress in self.progress.values())
 
@@ -94,7 +100,11 @@ class Backlog:
 
 
 def _counted(
-    live: LiveEdition, tally: Tally, progress: Progress, new: list[Rows], old: list[Rows]
+    live: LiveEdition,
+    tally: Tally,
+    progress: Progress,
+    new: list[PartitionRows],
+    old: list[PartitionRows],
 ) -> Tally:
     """With the new rows added, and the origin's reading of the same records taken back."""
     definition, since, now = live.definition, live.edition.recount_from, time.time()

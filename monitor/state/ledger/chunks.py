@@ -43,7 +43,7 @@ class ChunkReader:
         if header.empties_rooms:
             self._arrivals.clear()
         if header.room is not None:
-            self._arrivals.setdefault(header.room, []).append(rows_from(arrays))
+            self._arrivals.setdefault(header.room, []).append(rows_from(arrays, Rows))
         if header.table is not None:
             self._numbers = arrays.pop("numbers")
             if "signatures" in arrays:  # a table of users
@@ -98,4 +98,6 @@ def _released_chunk(
         columns = released_users(definition, seeds, variants, times, amounts)
         return ChunkHeader(table="users"), columns | {"numbers": numbers}
     rows = Rows(numbers, seeds, variants, times, amounts)
-    return ChunkHeader(room="waiting", empties_rooms=header.holds == "all_waiting"), rows._asdict()
+    return ChunkHeader(
+        room="waiting", empties_rooms=header.holds == "all_waiting"
+    ), rows.stored_columns()

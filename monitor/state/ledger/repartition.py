@@ -10,7 +10,8 @@ from msgspec import Struct
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from monitor.events.rows import Rows, joined
+from monitor.arrays import Ints
+from monitor.events.rows import AnyRows, Rows, joined
 from monitor.kafka.cluster import OffsetAndEpoch, Source
 from monitor.kafka.properties import BATCH_BYTES
 from monitor.state.framing import Count, NamedArrays, Signed, UnreadableError, pack, unpack
@@ -39,7 +40,18 @@ class _Header(Struct):
     spans: list[Span]
 
 
-Load = tuple[Span, Rows]
+class PositionedRows(Rows):
+    """Rows from one input partition, in the log's order, on their way to a ledger."""
+
+    __slots__ = ()
+
+    @property
+    def positions(self) -> Ints:
+        """Each row's offset << ORDINAL_BITS, plus its number among the rows of that record."""
+        return self.places
+
+
+Load = tuple[Span, PositionedRows]
 
 
 def rows_per_record(columns: Iterable[NDArray[Any]]) -> int:
@@ -52,13 +64,13 @@ def _row_bytes(columns: Iterable[NDArray[Any]]) -> int:
 
 
 def row_arrays(rows: Rows) -> NamedArrays:
-    return rows._asdict() | {"variants": rows.variants.astype(np.int8)}
+    return rows.stored_columns() | {"variants": rows.variants.astype(np.int8)}
 
 
-def rows_from(arrays: NamedArrays) -> Rows:
+def rows_from(arrays: NamedArrays, kind: type[AnyRows]) -> AnyRows:
     try:
-        rows = Rows(**{name: arrays[name] for name in Rows._fields if name in arrays})
-    except TypeError:
+        rows = kind.from_stored(arrays)
+    except KeyError:
         raise UnreadableError("is corrupt: it lacks a column") from None
     return rows._replace(variants=rows.variants.astype(np.int64))
 
@@ -79,7 +91,7 @@ def encode_records(key: bytes, loads: Iterable[Load]) -> Iterator[tuple[bytes, l
 
 def decode_record(key: bytes, value: bytes) -> Iterator[Load]:
     header, arrays = unpack(key, value, _Header)
-    rows = rows_from(arrays)
+    rows = rows_from(arrays, PositionedRows)
     start = 0
     for span in header.spans:
         yield span, rows.take(slice(start, start + span.size))
@@ -91,9 +103,9 @@ def _split(loads: Iterable[Load]) -> Iterator[Load]:
         limit = rows_per_record(rows)
         while rows.size > limit:
             # Between two records, unless one alone is too large.
-            record_start = rows.records.item(limit) >> ORDINAL_BITS << ORDINAL_BITS
-            size = int(rows.records.searchsorted(record_start)) or limit
-            cut = rows.records.item(size)
+            record_start = rows.positions.item(limit) >> ORDINAL_BITS << ORDINAL_BITS
+            size = int(rows.positions.searchsorted(record_start)) or limit
+            cut = rows.positions.item(size)
             # The clock speaks of the whole span, so only its last piece may carry it.
             yield replace(span, end=cut, clock=-1, is_idle=False), rows.take(slice(size))
             span, rows = replace(span, begin=cut, opening=None), rows.take(slice(size, None))

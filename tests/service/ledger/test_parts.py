@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 
 from monitor.config import define, parse_config
-from monitor.events.rows import NO_VARIANT, Rows, no_rows_of
+from monitor.events.rows import NO_VARIANT, no_rows_of
 from monitor.experiment.ledger import Ledger
 from monitor.kafka.cluster import Source
 from monitor.service.ledger.feed import Feed
 from monitor.service.ledger.part import Part
 from monitor.service.ledger.restoring import restore
+from monitor.service.reading.pending import PartitionRows
 from monitor.state.framing import UnreadableError
 from monitor.state.ledger.repartition import PAYLOAD_BYTES, Span, decode_record, encode_records
 from monitor.state.progress import ORDINAL_BITS, Checkpoint, Progress
@@ -30,7 +31,7 @@ def make_rows(start, count, users, events_per_record=1):
     who = generator.integers(0, users, count)
     variants = np.where(generator.random(count) < 0.5, NO_VARIANT, who % 2)
     values = generator.integers(0, 3, (count, 3)).astype(float)
-    return Rows(index // events_per_record, who.astype(np.uint64), variants, index, values)
+    return PartitionRows(index // events_per_record, who.astype(np.uint64), variants, index, values)
 
 
 def new_part():
@@ -42,7 +43,7 @@ def feed_from(offset, *, opens):
 
 
 def records(feed, rows):
-    feed.take([rows], int(rows.records[-1]) + 1)
+    feed.take([rows], int(rows.offsets[-1]) + 1)
     return [value for value, _ in encode_records(b"k", [feed.release(feed.held.size)])]
 
 

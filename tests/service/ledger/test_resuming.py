@@ -7,13 +7,14 @@ import numpy as np
 
 from monitor.config import define, parse_config
 from monitor.config.identity import own_config
-from monitor.events.rows import NO_VARIANT, Rows, no_rows_of
+from monitor.events.rows import NO_VARIANT, no_rows_of
 from monitor.experiment.ledger import Ledger
 from monitor.kafka.cluster import OffsetAndEpoch, Topic
 from monitor.service.ledger.feed import Feed
 from monitor.service.ledger.forwarding import _new_feed
 from monitor.service.ledger.part import Part
 from monitor.service.reading import resuming
+from monitor.service.reading.pending import PartitionRows
 from monitor.service.reading.resuming import LogExtents
 from monitor.state.catalog import Catalog
 from monitor.state.plan import Edition, LiveEdition
@@ -37,7 +38,7 @@ def outcomes(start, end, times=None):
     offsets, count = np.arange(start, end), end - start
     times = offsets if times is None else np.array(times)
     variants, values = np.full(count, NO_VARIANT), np.ones((count, 3))
-    return Rows(offsets, offsets.astype(np.uint64), variants, times, values)
+    return PartitionRows(offsets, offsets.astype(np.uint64), variants, times, values)
 
 
 def replay(inflows, end, cut=None):
@@ -94,7 +95,7 @@ def test_one_wrong_time_on_a_slow_partition_does_not_move_its_clock():
 
 def test_rows_ahead_of_slower_partitions_wait_and_a_record_that_has_begun_goes_whole():
     feed = Feed(SOURCE, Progress(0, 0), [], no_rows_of(DEFINITION), opens=True)
-    rows = outcomes(0, 9, [DAY] * 9)._replace(records=np.arange(9) // 3, variants=np.zeros(9, int))
+    rows = outcomes(0, 9, [DAY] * 9)._replace(places=np.arange(9) // 3, variants=np.zeros(9, int))
     feed.take([rows], 3)
     assert feed.sendable(0, budget=4) == 9
     assert feed.sendable(0, budget=4, every_row=True) == 6
