@@ -9,7 +9,7 @@ from typing import Any
 
 from benchmarks.speed.rig import peak_megabytes
 from monitor.config import define, parse_config
-from monitor.experiment.size import MIB, least_mebibytes, size_of
+from monitor.counting.size import MIB, least_mebibytes, size_of
 from testbed.broker import Broker
 from testbed.cluster import Cluster
 from testbed.replica import Replica

@@ -10,7 +10,7 @@ from monitor.arrays import Floats, Ints
 from monitor.calibration.history import History
 from monitor.calibration.splits import random_splits
 from monitor.config import Definition
-from monitor.experiment.metrics.ratios import arms_of, contrast
+from monitor.metrics.ratios import arms_of, contrast
 from monitor.stats.comparison import Inference, side_of_zero
 from monitor.stats.estimators import Arm
 from monitor.stats.intervals import Bounds, bootstrap_se

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from monitor.analysis import report_experiment
+from monitor.analysis.course import DEFAULT_LIFT
 from monitor.arrays import Floats
 from monitor.config import Definition
+from monitor.counting.sums import empty_tally, seeded, with_rows
 from monitor.events.rows import Rows
-from monitor.experiment.inference import report_experiment
-from monitor.experiment.inference.course import DEFAULT_LIFT
-from monitor.experiment.tally import empty_tally, seeded, with_rows
 
 _LOOKS = 40
 

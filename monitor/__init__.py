@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from monitor.api import analyze, calibrate
     from monitor.calibration import Calibration
     from monitor.config import Config, load_config
-    from monitor.experiment.report import Report
     from monitor.export.json_results import as_json
+    from monitor.report import Report
 
 __all__ = [
     "Calibration",
@@ -32,7 +32,7 @@ __all__ = [
 _HOMES = {
     "Calibration": "monitor.calibration",
     "Config": "monitor.config",
-    "Report": "monitor.experiment.report",
+    "Report": "monitor.report",
     "analyze": "monitor.api",
     "as_json": "monitor.export.json_results",
     "calibrate": "monitor.api",

@@ -6,17 +6,17 @@ from os import PathLike
 from typing import Any, Literal
 
 from monitor import calibration
+from monitor.analysis.offline import FileRun
 from monitor.calibration import DEFAULT_LOOKS, DEFAULT_TESTS, Calibration
 from monitor.config import Config, load_config, parse_config
+from monitor.counting.size import require_within_limit
 from monitor.errors import InputError
 from monitor.events.diagnosis.findings import SPARE_PATHS, Findings
-from monitor.experiment.offline import FileRun
-from monitor.experiment.report import Report
-from monitor.experiment.size import require_within_limit
 from monitor.files.located import LocatedBatch
 from monitor.files.relay import Relay
 from monitor.files.skipped import SkippedRows
 from monitor.files.sources import Data, DataSource, data_sources
+from monitor.report import Report
 
 _log = logging.getLogger("monitor")
 

@@ -10,8 +10,8 @@ from benchmarks.speed import throughput, workload
 from benchmarks.speed.rig import Filled, Rig, cpu_seconds, drain, peak_megabytes
 from monitor.arrays import Floats
 from monitor.config import define, parse_config
+from monitor.counting.sums import empty_tally, seeded, tally_arrays, with_rows
 from monitor.events.rows import COUNTED, Rows
-from monitor.experiment.tally import empty_tally, seeded, tally_arrays, with_rows
 
 _VALUES = 10
 _PARTITIONS = 4

@@ -10,8 +10,8 @@ import numpy as np
 from benchmarks.speed import throughput, workload
 from benchmarks.speed.rig import Rig, drain, peak_megabytes
 from monitor.config import define, parse_config
+from monitor.counting.ledger import Ledger
 from monitor.events.rows import Rows
-from monitor.experiment.ledger import Ledger
 
 _BATCH = 20_000
 

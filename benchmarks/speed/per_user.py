@@ -13,8 +13,8 @@ from benchmarks.speed.memory import _resident
 from benchmarks.speed.rig import Filled, Rig, drain, peak_megabytes
 from monitor.arrays import Ints
 from monitor.config import define, parse_config
+from monitor.counting.ledger import Ledger
 from monitor.events.rows import NO_VARIANT, Rows
-from monitor.experiment.ledger import Ledger
 
 USERS = 10_000_000
 _START, _WEEK = 1_767_225_600_000, 7 * 86_400_000  # milliseconds

@@ -10,10 +10,10 @@ from monitor.arrays import Flags, Ints
 from monitor.calibration.history import History, Step
 from monitor.calibration.splits import Splits
 from monitor.config import Definition
-from monitor.experiment.axes import planned_shares
-from monitor.experiment.breakdowns.placing import SEGMENT_PRECISION
-from monitor.experiment.metrics import ArmSums
-from monitor.experiment.population import Headcount
+from monitor.counting.population import Headcount
+from monitor.counting.sums.axes import planned_shares
+from monitor.counting.sums.breakdowns import SEGMENT_PRECISION
+from monitor.metrics import ArmSums
 from monitor.stats.accumulator import fold
 from monitor.stats.buckets import (
     PRECISION,

@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 
 from monitor.arrays import Flags, Floats, Hashes, Ints
 from monitor.config import Definition
+from monitor.counting.ledger.duplicates import RecentIds
+from monitor.counting.ledger.projection import is_before_start
+from monitor.counting.ledger.windows import Windows
+from monitor.counting.sums import NEVER
+from monitor.counting.sums.axes import phases_of
 from monitor.events.rows import COUNTED, NO_VARIANT, Rows
 from monitor.events.values import NO_TIME
-from monitor.experiment.axes import phases_of
-from monitor.experiment.ledger.duplicates import RecentIds
-from monitor.experiment.ledger.edits import is_before_start
-from monitor.experiment.ledger.windows import Windows
-from monitor.experiment.tally import NEVER
 
 
 class Step(NamedTuple):

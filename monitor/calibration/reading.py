@@ -8,9 +8,9 @@ from monitor.events.batch import Batch
 from monitor.events.extraction import Extraction, Extractor
 from monitor.events.outcomes import OutcomeCounter
 from monitor.events.rows import Rows, joined, no_rows_of
-from monitor.experiment.report import RecordCounts
 from monitor.files.skipped import SkippedRows
 from monitor.files.sources import DataSource
+from monitor.report import RecordCounts
 
 _STAND_IN = "abmonitor_blank_variant"
 

@@ -6,7 +6,7 @@ from math import sqrt
 from typing import Any
 
 from monitor.arrays import Floats
-from monitor.experiment.report import RecordCounts
+from monitor.report import RecordCounts
 
 METHOD_NAMES = {
     "binomial": "binomial",

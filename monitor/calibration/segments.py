@@ -8,7 +8,7 @@ from monitor.calibration.history import History
 from monitor.calibration.results import SegmentAlarms
 from monitor.calibration.splits import Splits
 from monitor.config import Definition
-from monitor.experiment.metrics.segments import segment_estimates
+from monitor.metrics.segments import segment_estimates
 from monitor.stats.comparison import side_of_zero
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from monitor.arrays import Floats, Hashes
 from monitor.calibration.history import Step
 from monitor.config import Definition
-from monitor.experiment.axes import planned_shares
-from monitor.experiment.population import Headcount
+from monitor.counting.population import Headcount
+from monitor.counting.sums.axes import planned_shares
 from monitor.stats.accumulator import empty_sums, fold
 from monitor.stats.user_sample import SAMPLE_SIZE
 from monitor.stats.weights import user_seeds

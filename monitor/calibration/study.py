@@ -15,8 +15,8 @@ from monitor.calibration.splits import random_splits
 from monitor.calibration.trials import alarms, final_intervals, look
 from monitor.config import Config, Definition, define
 from monitor.errors import InputError
-from monitor.experiment.report import RecordCounts
 from monitor.files.sources import DataSource
+from monitor.report import RecordCounts
 from monitor.text import suggestion
 
 DEFAULT_TESTS = 500

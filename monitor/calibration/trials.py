@@ -9,9 +9,9 @@ from monitor.arrays import Flags, Floats
 from monitor.calibration.breakdowns import BreakdownSplits
 from monitor.calibration.splits import Splits
 from monitor.config import Definition
-from monitor.experiment.metrics import ArmSums, Ratios, estimates_of
-from monitor.experiment.metrics.pairs import rule_of
-from monitor.experiment.metrics.ratios import paired
+from monitor.metrics import ArmSums, Ratios, estimates_of
+from monitor.metrics.pairs import rule_of
+from monitor.metrics.ratios import paired
 from monitor.stats.comparison import ONE_LOOK_METHODS, Inference, side_of_zero
 from monitor.stats.estimators import EFFECTS
 from monitor.stats.intervals import Bounds, binomial_interval, normal_interval

@@ -8,13 +8,13 @@ from monitor.cli.access import login_of, tls_of
 from monitor.cli.options import add_config, add_reading_options, positive
 from monitor.cli.sample_review import SampleReview
 from monitor.config import Config, define_all, load_config
+from monitor.counting.size import MIB, require_within_limit, size_of
 from monitor.errors import InputError
 from monitor.events.diagnosis.explaining import ExplainingExtractor
 from monitor.events.diagnosis.findings import Findings
 from monitor.events.extraction import Extractor
 from monitor.events.formats.messages import MessageDecoder, RegistryUnavailableError
 from monitor.events.outcomes import OutcomeCounter
-from monitor.experiment.size import MIB, require_within_limit, size_of
 from monitor.files import read_batches, source_name
 from monitor.kafka.clients import Clients, KafkaUnavailableError, close_all
 from monitor.kafka.cluster import Cluster

@@ -17,11 +17,11 @@ from monitor.cli.options import add_seed, positive
 from monitor.cli.signals import stop_on_signals
 from monitor.config import Http
 from monitor.errors import MonitorError
-from monitor.experiment.report import Report
 from monitor.export.board import Board
 from monitor.export.http import serving
 from monitor.export.table import results_table
 from monitor.kafka.clients import Clients
+from monitor.report import Report
 from monitor.service.loop import Service
 from monitor.simulation.embedded import EVENTS_PER_SECOND, HARMS, LIFTS, embedded_demo
 from monitor.simulation.sender import Sender

@@ -46,7 +46,7 @@ class Measure(Section):
 
 
 class Kind(Enum):
-    """What is summed for a metric. `monitor.experiment.metrics` has an estimator for each."""
+    """What is summed for a metric. `monitor.metrics` has an estimator for each."""
 
     RATIO = auto()
     """The totals of its measures."""

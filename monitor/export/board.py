@@ -2,7 +2,7 @@
 
 import time
 
-from monitor.experiment.report import Health, Report
+from monitor.report import Health, Report
 
 _STALL_SECONDS = 120  # longer than any one bounded call that the loop makes
 

@@ -10,10 +10,10 @@ from functools import cache
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 
-from monitor.experiment.report import Report
 from monitor.export.prometheus import SERIES
 from monitor.export.rendering import each_rendered
 from monitor.export.samples import Sample, experiment_samples, process_samples
+from monitor.report import Report
 
 _ESCAPES = str.maketrans({"\\": r"\\", "\n": r"\n", '"': r"\""})
 _PROCESS = CollectorRegistry()

@@ -6,15 +6,15 @@ from math import floor, log10
 from rich.table import Column, Table
 from rich.text import Text
 
-from monitor.experiment.report import (
+from monitor.export import wording
+from monitor.report import (
     Comparison,
     ExperimentReport,
     Interval,
     SegmentComparison,
     SegmentReport,
 )
-from monitor.experiment.report.wording import percent
-from monitor.export import wording
+from monitor.report.wording import percent
 from monitor.text import printable
 
 _UNDEFINED = "-"

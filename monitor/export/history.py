@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from monitor.experiment.report import ExperimentReport, HistoryPoint
+from monitor.report import ExperimentReport, HistoryPoint
 
 _COLUMNS = ("time", "lift", "lower", "upper", "sequential_lower", "sequential_upper")
 _DECIMALS = 6

@@ -6,16 +6,16 @@ from typing import Any
 
 import msgspec
 
-from monitor.experiment.report import (
+from monitor.export.notices import warnings_of
+from monitor.export.rendering import each_rendered
+from monitor.export.wording import role_of
+from monitor.report import (
     Comparison,
     ExperimentReport,
     Interval,
     Report,
     SegmentComparison,
 )
-from monitor.export.notices import warnings_of
-from monitor.export.rendering import each_rendered
-from monitor.export.wording import role_of
 
 Row = dict[str, Any]
 _KNOWN_IF_SET_ASIDE = ("name", "control", "confidence", "start", "end", "warnings", "set_aside")

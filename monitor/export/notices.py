@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from monitor.experiment.report import ExperimentReport, Health
-from monitor.experiment.report.wording import duration
 from monitor.export.wording import moment, split
+from monitor.report import ExperimentReport, Health
+from monitor.report.wording import duration
 
 
 def warnings_of(experiment: ExperimentReport) -> Iterator[str]:

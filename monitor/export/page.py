@@ -5,7 +5,11 @@ from typing import Any
 
 import msgspec
 
-from monitor.experiment.report import (
+from monitor.export import wording
+from monitor.export.notices import notes_of, replica_warnings, warnings_of
+from monitor.export.rendering import each_rendered
+from monitor.export.wording import sentence
+from monitor.report import (
     Action,
     Comparison,
     Decision,
@@ -15,10 +19,6 @@ from monitor.experiment.report import (
     Interval,
     Report,
 )
-from monitor.export import wording
-from monitor.export.notices import notes_of, replica_warnings, warnings_of
-from monitor.export.rendering import each_rendered
-from monitor.export.wording import sentence
 
 _STALE_REFRESHES = 3
 _STALE_GRACE_SECONDS = 10

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from monitor.experiment.report import Cause, ExperimentReport, Report, SetAside, set_aside_report
+from monitor.report import Cause, ExperimentReport, Report, SetAside, set_aside_report
 
 Rendered = TypeVar("Rendered")
 

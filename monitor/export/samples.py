@@ -4,7 +4,8 @@ import time
 from collections.abc import Iterator
 from importlib.metadata import version
 
-from monitor.experiment.report import (
+from monitor.export.wording import STATUS_SIGNS, role_of
+from monitor.report import (
     Action,
     Comparison,
     ExperimentReport,
@@ -13,7 +14,6 @@ from monitor.experiment.report import (
     Report,
     SegmentReport,
 )
-from monitor.export.wording import STATUS_SIGNS, role_of
 
 Sample = tuple[str, tuple[str, ...], float | None]
 _VERSION = version("abmonitor")

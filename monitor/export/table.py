@@ -5,17 +5,17 @@ from collections.abc import Iterator
 from rich.console import Group, RenderableType
 from rich.text import Text
 
-from monitor.experiment.report import (
+from monitor.export import wording
+from monitor.export.grids import bullets, effects_grid, plain, segments_grid
+from monitor.export.notices import notes_of, replica_warnings, warnings_of
+from monitor.export.rendering import each_rendered
+from monitor.report import (
     Action,
     Comparison,
     ExperimentReport,
     Guardrail,
     Report,
 )
-from monitor.export import wording
-from monitor.export.grids import bullets, effects_grid, plain, segments_grid
-from monitor.export.notices import notes_of, replica_warnings, warnings_of
-from monitor.export.rendering import each_rendered
 
 _GOOD, _BAD = "bold green", "bold red"
 _VERDICTS = {1: ("better", _GOOD), -1: ("worse", _BAD)}

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from datetime import UTC, datetime
 
-from monitor.experiment.report import (
+from monitor.report import (
     Action,
     Comparison,
     ExperimentReport,
@@ -13,7 +13,7 @@ from monitor.experiment.report import (
     SegmentComparison,
     SegmentReport,
 )
-from monitor.experiment.report.wording import duration, percent
+from monitor.report.wording import duration, percent
 
 ACTIONS = {
     Action.SHIP: "Ship",

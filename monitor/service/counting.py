@@ -4,8 +4,8 @@ import time
 from collections.abc import Iterable, Mapping, Sequence
 
 from monitor.config import Config
-from monitor.experiment.report import Cause
 from monitor.kafka.cluster import OffsetAndEpoch, Source
+from monitor.report import Cause
 from monitor.service.ledger.forwarding import Forwarder
 from monitor.service.reading.inputs import Inputs
 from monitor.service.reading.lane import slot_of

@@ -5,8 +5,8 @@ from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from monitor.experiment.report import Coverage
 from monitor.kafka.cluster import Cluster, Source, Topic
+from monitor.report import Coverage
 from monitor.state.progress import Progress
 
 _OVERDUE_PART = 0.01

@@ -9,10 +9,10 @@ from contextlib import suppress
 from monitor.config import Config
 from monitor.errors import MonitorError
 from monitor.events.formats.native.scanned import HAS_SCANNER
-from monitor.experiment.report import Health, Report
 from monitor.kafka.clients import KafkaUnavailableError
 from monitor.kafka.own_topics import TopicsPendingError
 from monitor.kafka.throttle import ThrottledLog
+from monitor.report import Health, Report
 from monitor.service.edits.reloading import ConfigFile
 from monitor.service.worker import Worker
 from monitor.stats.accumulator import HAS_KERNEL

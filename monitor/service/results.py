@@ -6,13 +6,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from monitor.analysis import report_experiment
 from monitor.config import Config, Experiment
 from monitor.config.times import microseconds
-from monitor.experiment.inference import report_experiment
-from monitor.experiment.report import Cause, Coverage, ExperimentReport, SetAside, set_aside_report
-from monitor.experiment.report.wording import moment
-from monitor.experiment.tally import Tally, empty_tally
+from monitor.counting.sums import Tally, empty_tally
 from monitor.kafka.cluster import Topic
+from monitor.report import Cause, Coverage, ExperimentReport, SetAside, set_aside_report
+from monitor.report.wording import moment
 from monitor.service.coverage import LogEnds, combined, coverage_of
 from monitor.state.catalog import Catalog
 from monitor.state.losses import Loss

@@ -7,10 +7,10 @@ from functools import partial
 
 from monitor.config import Config
 from monitor.events.formats.messages import MessageDecoder
-from monitor.experiment.report import Cause, ExperimentReport, Health, Report
 from monitor.kafka.clients import Clients, KafkaUnavailableError, close_all
 from monitor.kafka.cluster import Cluster, Source
 from monitor.kafka.membership import Membership
+from monitor.report import Cause, ExperimentReport, Health, Report
 from monitor.service.counting import Counting
 from monitor.service.coverage import Ends, LogEnds
 from monitor.service.edits.plans import Plans

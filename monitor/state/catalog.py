@@ -10,8 +10,8 @@ from msgspec.structs import replace
 
 from monitor.config import Definition
 from monitor.errors import kind_and_place
-from monitor.experiment.report import Cause
 from monitor.kafka.cluster import Source
+from monitor.report import Cause
 from monitor.state.fragments import MissingFragmentError
 from monitor.state.framing import UnreadableError, format_of
 from monitor.state.isolation import Isolation, UnreadableStateError

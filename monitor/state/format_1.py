@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from monitor.config import Definition
 from monitor.config.definition import described
 from monitor.config.identity import digest
-from monitor.experiment.report import Attribution
-from monitor.experiment.tally import Tally, released_tally
+from monitor.counting.sums import Tally, format_1_tally
+from monitor.report import Attribution
 from monitor.state.framing import Count, Header, Signed, UnreadableError, decoded, opened
 from monitor.state.progress import Checkpoint, Progress
 from monitor.stats.user_sample import UserSample
@@ -101,7 +101,7 @@ def decode_tally(key: bytes, value: bytes, definition: Definition) -> Tally:
         raise UnreadableError("is corrupt: it does not fit its experiment")
     sums = arrays.take("<f8", *header.shape)
     seeds, bits = arrays.take("<u8", header.sample_size), arrays.take("<u4", header.sample_size)
-    return released_tally(
+    return format_1_tally(
         definition,
         sums=sums,
         sample=UserSample.from_bits(seeds, bits, header.sample_ceiling),

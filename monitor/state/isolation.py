@@ -13,8 +13,8 @@ from contextlib import contextmanager
 from confluent_kafka import KafkaException
 
 from monitor.errors import ConfigError, MonitorError, StateError
-from monitor.experiment.report import Cause, SetAside
 from monitor.kafka.clients import KafkaUnavailableError
+from monitor.report import Cause, SetAside
 from monitor.state.framing import NewerFormatError
 from monitor.state.plan import LiveEdition
 

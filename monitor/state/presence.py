@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import Struct
 
-from monitor.experiment.report import SetAside
 from monitor.kafka.cluster import Source
+from monitor.report import SetAside
 from monitor.state.framing import UnreadableError, pack, unpack
 from monitor.state.keys import REPLICA, StateKey
 

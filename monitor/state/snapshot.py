@@ -7,7 +7,7 @@ from typing import NamedTuple
 from msgspec import Struct
 
 from monitor.config import Definition
-from monitor.experiment.tally import Tally, tally_arrays, tally_from_arrays
+from monitor.counting.sums import Tally, tally_arrays, tally_from_arrays
 from monitor.kafka.cluster import Source
 from monitor.state import format_1
 from monitor.state.framing import (

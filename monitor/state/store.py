@@ -7,9 +7,9 @@ from functools import partial
 
 from confluent_kafka import Producer
 
-from monitor.experiment.report import Cause
 from monitor.kafka.clients import Clients, KafkaUnavailableError
 from monitor.kafka.cluster import Cluster, Topic
+from monitor.report import Cause
 from monitor.state.catalog import Catalog, Rank
 from monitor.state.keys import StateKey
 from monitor.state.snapshot import Snapshot, encode_snapshot

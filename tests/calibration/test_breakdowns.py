@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 
 import monitor
+from monitor.analysis import report_experiment
 from monitor.calibration.breakdowns import BreakdownSplits, breakdown_of
 from monitor.calibration.history import history_of
 from monitor.calibration.splits import random_splits
 from monitor.calibration.trials import look
+from monitor.counting.sums import empty_tally, with_rows
 from monitor.errors import InputError
 from monitor.events.extraction import Extractor
-from monitor.experiment.inference import report_experiment
-from monitor.experiment.metrics.segments import segment_estimates
-from monitor.experiment.tally import empty_tally, with_rows
-from tests.experiment.breakdowns.events import (
+from monitor.metrics.segments import segment_estimates
+from tests.metrics.events import (
     START,
     batch_of,
     compared,

@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
+from monitor.analysis.offline import OfflineRun
 from monitor.calibration.history import history_of
 from monitor.calibration.splits import Splits, random_splits
 from monitor.calibration.trials import alarms, final_intervals, look
 from monitor.config import define, parse_config
 from monitor.events.rows import NO_VARIANT, Rows
 from monitor.events.values import NO_TIME
-from monitor.experiment.offline import OfflineRun
 from tests.stats.runs import assert_share, config_with
 
 VARIANTS = {"C": 0.2, "A": 0.5, "B": 0.3}

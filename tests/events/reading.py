@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from monitor.analysis.offline import OfflineRun
 from monitor.config import Config, parse_config
 from monitor.events.diagnosis.findings import Findings
 from monitor.events.formats.messages import MessageDecoder
 from monitor.events.outcomes import Outcome
-from monitor.experiment.offline import OfflineRun
 
 CONFIG = {
     "measures": {

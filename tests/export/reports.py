@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from monitor.experiment.report import (
+from monitor.report import (
     Action,
     Attribution,
     Cause,

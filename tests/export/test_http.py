@@ -9,9 +9,9 @@ from urllib.parse import urlencode
 import pytest
 
 from monitor.errors import MonitorError
-from monitor.experiment.report import Health, Report
 from monitor.export import http, server
 from monitor.export.http import routes, serving
+from monitor.report import Health, Report
 from testbed.replica import http_get
 from testbed.tools import wait_for
 from tests.export.reports import HOSTILE, experiment, report

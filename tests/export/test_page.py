@@ -2,7 +2,8 @@ from dataclasses import replace
 
 import pytest
 
-from monitor.experiment.report import (
+from monitor.export.page import page_json
+from monitor.report import (
     Action,
     CupedCoverage,
     Decision,
@@ -12,7 +13,6 @@ from monitor.experiment.report import (
     Reason,
     Report,
 )
-from monitor.export.page import page_json
 from tests.export.reports import (
     THEN,
     comparison,

@@ -5,9 +5,9 @@ from contextlib import ExitStack, contextmanager
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from monitor.experiment.report import Action, Decision, DecisionReason, Ground
 from monitor.export.access import Login, certificate_in
 from monitor.export.http import serving
+from monitor.report import Action, Decision, DecisionReason, Ground
 from testbed.tools import free_port, require_tool, wait_for
 from tests.export.reports import (
     HOSTILE,

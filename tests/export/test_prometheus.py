@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from monitor.experiment.report import Coverage, Report
 from monitor.export.exposition import exposition
 from monitor.export.prometheus import SERIES
+from monitor.report import Coverage, Report
 from testbed.tools import ROOT, require_tool
 from tests.export.reports import (
     HOSTILE,

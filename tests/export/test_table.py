@@ -5,8 +5,8 @@ import pytest
 from rich.console import Console
 
 from monitor import analyze
-from monitor.experiment.report import Attribution, Coverage, Health, Report
 from monitor.export.table import results_table
+from monitor.report import Attribution, Coverage, Health, Report
 from tests.export import reports
 
 

@@ -12,11 +12,11 @@ from monitor.config.root import MAX_SEGMENT_VALUES_IN_ALL
 from monitor.config.times import _MAX_DAYS
 from monitor.config.yaml_text import MAX_DEPTH as CONFIG_DEPTH
 from monitor.config.yaml_text import MAX_NODES
+from monitor.counting.sums.samples import MAX_USERS
 from monitor.events.each import MAX_EVENTS_PER_RECORD, MAX_INHERITED_BYTES
 from monitor.events.formats.json_text import MAX_DEPTH, MAX_RECORD_BYTES
 from monitor.events.formats.registry.items import _MAX_DECIMAL_BYTES, MAX_ITEMS
 from monitor.events.formats.registry.protobuf import _MAX_FIELDS
-from monitor.experiment.census import MAX_USERS
 from monitor.files.json_records import MAX_DOCUMENT_BYTES
 from monitor.files.tables.workbook import MAX_MEMORY_BYTES, MAX_UNPACKED_BYTES
 from monitor.stats.user_sample import SAMPLE_SIZE

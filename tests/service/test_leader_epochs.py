@@ -7,7 +7,7 @@ from confluent_kafka import Message
 
 from monitor.config import define, parse_config
 from monitor.config.identity import own_config
-from monitor.experiment.tally import empty_tally
+from monitor.counting.sums import empty_tally
 from monitor.kafka.cluster import OffsetAndEpoch, Source
 from monitor.service.reading import resuming
 from monitor.service.reading.inputs import Inputs, Standing

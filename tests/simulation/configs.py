@@ -3,9 +3,9 @@
 from collections import defaultdict
 from types import SimpleNamespace
 
+from monitor.analysis.offline import OfflineRun
 from monitor.config import parse_config
 from monitor.events.formats.messages import MessageDecoder
-from monitor.experiment.offline import OfflineRun
 
 NOW = 1_772_355_600.0
 

@@ -9,8 +9,8 @@ from unittest.mock import patch
 
 import numpy as np
 
+from monitor.analysis.offline import OfflineRun
 from monitor.config import parse_config
-from monitor.experiment.offline import OfflineRun
 from monitor.simulation.embedded import EVENTS_PER_SECOND, HARMS, LIFTS, demo_settings
 from monitor.simulation.traffic import Traffic
 from tests.simulation.configs import NOW, report_on

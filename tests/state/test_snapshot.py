@@ -11,8 +11,8 @@ import pytest
 from xxhash import xxh3_64_intdigest
 
 from monitor.config import define, parse_config
-from monitor.experiment.ledger import Ledger
-from monitor.experiment.samples import EVERYONE
+from monitor.counting.ledger import Ledger
+from monitor.counting.sums.samples import EVERYONE
 from monitor.kafka.cluster import Source
 from monitor.service.ledger.restoring import restore
 from monitor.state import format_1

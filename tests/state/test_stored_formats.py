@@ -14,8 +14,8 @@ from types import SimpleNamespace
 import pytest
 
 from monitor.config import define, parse_config
-from monitor.experiment.ledger import Ledger
-from monitor.experiment.tally import merged
+from monitor.counting.ledger import Ledger
+from monitor.counting.sums import merged
 from monitor.service.ledger.restoring import restore
 from monitor.state.catalog import Catalog
 from monitor.state.framing import FORMAT_VERSION, format_of

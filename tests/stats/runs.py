@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from monitor.analysis.offline import OfflineRun
 from monitor.config import parse_config
 from monitor.events.batch import Batch
-from monitor.experiment.offline import OfflineRun
 
 METRICS = {
     "ratio": {"numerator": "x", "denominator": "y"},

@@ -6,10 +6,10 @@ from itertools import pairwise
 
 import numpy as np
 
+from monitor.analysis.offline import OfflineRun
 from monitor.config import define, define_all, parse_config
+from monitor.counting.sums import empty_tally, merged
 from monitor.events.formats.payloads import PayloadDecoder
-from monitor.experiment.offline import OfflineRun
-from monitor.experiment.tally import empty_tally, merged
 from monitor.state.catalog import Catalog
 from monitor.state.fragments import Assembler
 from monitor.state.keys import FRAGMENT, decode_key

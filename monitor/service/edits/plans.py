@@ -8,9 +8,9 @@ from functools import partial
 
 from monitor.config import Config, Definition, define, define_all
 from monitor.errors import StateError
-from monitor.experiment.report import Cause
 from monitor.kafka.clients import Clients, KafkaUnavailableError
 from monitor.kafka.cluster import Cluster, Source
+from monitor.report import Cause
 from monitor.service.edits.horizons import log_offsets, with_horizons
 from monitor.state.catalog import Catalog
 from monitor.state.isolation import fault_of, is_shared

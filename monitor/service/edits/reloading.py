@@ -7,8 +7,8 @@ from pathlib import Path
 
 from monitor.config import Config, load_config
 from monitor.config.loading import MAX_CONFIG_BYTES
+from monitor.counting.size import require_within_limit
 from monitor.errors import ConfigError, MonitorError
-from monitor.experiment.size import require_within_limit
 
 log = logging.getLogger(__name__)
 

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from monitor.arrays import Ints
+from monitor.counting.sums import newest_credible_time
 from monitor.events.rows import NO_VARIANT, Rows, joined
 from monitor.events.values import NO_TIME
-from monitor.experiment.tally import newest_credible_time
 from monitor.kafka.cluster import OffsetAndEpoch, Source
 from monitor.service.reading.pending import PartitionRows, from_place
 from monitor.state.ledger.repartition import Load, PositionedRows, Span

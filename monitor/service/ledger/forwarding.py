@@ -12,10 +12,10 @@ from msgspec.structs import replace
 
 from monitor.events.rows import no_rows_of
 from monitor.events.values import NO_TIME
-from monitor.experiment.report import Cause
 from monitor.kafka.clients import KafkaUnavailableError
 from monitor.kafka.cluster import Source
 from monitor.kafka.throttle import ThrottledLog
+from monitor.report import Cause
 from monitor.service.coverage import LogEnds
 from monitor.service.edits.recounting import retracted
 from monitor.service.ledger.feed import Feed

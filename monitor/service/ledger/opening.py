@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from monitor.config import Definition
-from monitor.experiment.ledger import Ledger
+from monitor.counting.ledger import Ledger
 from monitor.kafka.clients import KafkaUnavailableError
 from monitor.kafka.log_reader import LogReader
 from monitor.service.edits.recounting import inherited

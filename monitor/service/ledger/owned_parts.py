@@ -8,12 +8,12 @@ from itertools import chain
 
 from confluent_kafka import Consumer, Message
 
-from monitor.experiment.report import Cause
 from monitor.kafka.clients import Clients
 from monitor.kafka.cluster import NO_TOPIC_ID, Cluster, Source, Topic
 from monitor.kafka.log_reader import LogReader, log_ends
 from monitor.kafka.membership import Membership, Slot
 from monitor.kafka.throttle import ThrottledLog
+from monitor.report import Cause
 from monitor.service.coverage import Ends
 from monitor.service.ledger.markers import require_settled
 from monitor.service.ledger.opening import PartOpener

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
+from monitor.counting.ledger import Ledger
 from monitor.events.rows import joined
-from monitor.experiment.ledger import Ledger
 from monitor.kafka.cluster import Source
 from monitor.service.coverage import Ends
 from monitor.service.edits.recounting import added, retracted

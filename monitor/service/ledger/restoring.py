@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 from confluent_kafka import Message
 
-from monitor.experiment.ledger import Ledger
+from monitor.counting.ledger import Ledger
 from monitor.kafka.clients import KafkaUnavailableError
 from monitor.kafka.log_reader import LogReader
 from monitor.state.framing import UnreadableError

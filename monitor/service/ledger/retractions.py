@@ -6,8 +6,8 @@ A retraction is told by its variant, which is mirrored into the negative numbers
 import numpy as np
 
 from monitor.config import Definition
+from monitor.counting.ledger import as_retractions
 from monitor.events.rows import NO_VARIANT, id_columns, joined
-from monitor.experiment.ledger import as_retractions
 from monitor.service.reading.pending import PartitionRows
 from monitor.state.ledger.repartition import PositionedRows
 

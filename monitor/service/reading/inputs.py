@@ -13,11 +13,11 @@ from confluent_kafka import Consumer
 
 from monitor.config import Config
 from monitor.events.formats.messages import RegistryUnavailableError
-from monitor.experiment.report import Cause
 from monitor.kafka.clients import Clients
 from monitor.kafka.cluster import OffsetAndEpoch, Source
 from monitor.kafka.input_reader import Chunk, InputReader
 from monitor.kafka.throttle import ThrottledLog
+from monitor.report import Cause
 from monitor.service.reading.decoding import Decoded, Decoding
 from monitor.service.reading.lane import Lane, slot_of, trailing
 from monitor.service.reading.outcomes import Outcomes

@@ -5,11 +5,11 @@ import logging
 from monitor.events.diagnosis.findings import Findings
 from monitor.events.extraction import Extractor
 from monitor.events.outcomes import OutcomeCounter
-from monitor.experiment.report import RecordCounts
 from monitor.kafka.clients import Clients
 from monitor.kafka.input_reader import Chunk
 from monitor.kafka.membership import Slot
 from monitor.kafka.throttle import ThrottledLog
+from monitor.report import RecordCounts
 from monitor.service.reading.dead_letters import DeadLetters
 from monitor.service.reading.decoding import Decoded
 

@@ -11,8 +11,7 @@ from dataclasses import replace
 
 from msgspec import structs
 
-from monitor.events.rows import joined
-from monitor.experiment.tally import (
+from monitor.counting.sums import (
     Tally,
     empty_tally,
     merged,
@@ -21,6 +20,7 @@ from monitor.experiment.tally import (
     subtracted,
     with_rows,
 )
+from monitor.events.rows import joined
 from monitor.kafka.cluster import Source
 from monitor.service.edits.recounting import added, retracted
 from monitor.service.reading.lane import Cursor

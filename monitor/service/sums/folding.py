@@ -2,9 +2,9 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
-from monitor.experiment.report import Cause
-from monitor.experiment.tally import empty_tally, projected
+from monitor.counting.sums import empty_tally, projected
 from monitor.kafka.cluster import OffsetAndEpoch, Source
+from monitor.report import Cause
 from monitor.service.edits.recounting import inherited
 from monitor.service.reading.inputs import Standing
 from monitor.service.reading.lane import Cursor, Lane

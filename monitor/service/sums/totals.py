@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from monitor.config.definition import described
-from monitor.experiment.samples import merged_samples
-from monitor.experiment.tally import empty_tally, merged, projected
+from monitor.counting.sums import empty_tally, merged, projected
+from monitor.counting.sums.samples import merged_samples
 from monitor.kafka.cluster import Source
 from monitor.service.coverage import Ends
 from monitor.state.catalog import Catalog

@@ -14,10 +14,10 @@ from msgspec.structs import replace
 
 from monitor.arrays import Ints
 from monitor.config.identity import needs_format_3
+from monitor.counting.ledger import Ledger
+from monitor.counting.ledger.table import Table
+from monitor.counting.ledger.users import ADDED_COLUMNS
 from monitor.events.rows import Rows
-from monitor.experiment.ledger import Ledger
-from monitor.experiment.ledger.table import Table
-from monitor.experiment.ledger.users import ADDED_COLUMNS
 from monitor.state.framing import Count, NamedArrays, pack
 from monitor.state.keys import StateKey
 from monitor.state.ledger.repartition import row_arrays, rows_per_record

@@ -7,10 +7,10 @@ import numpy as np
 from msgspec import Struct
 
 from monitor.config import Definition
+from monitor.counting.ledger import Ledger
+from monitor.counting.ledger.table import Columns, Table
+from monitor.counting.ledger.users import ADDED_COLUMNS, blank_added_columns, format_1_users
 from monitor.events.rows import Rows, joined
-from monitor.experiment.ledger import Ledger
-from monitor.experiment.ledger.table import Columns, Table
-from monitor.experiment.ledger.users import ADDED_COLUMNS, blank_added_columns, released_users
 from monitor.state import format_1
 from monitor.state.framing import Count, UnreadableError, format_of, unpack
 from monitor.state.ledger.changelog import ChunkHeader
@@ -95,7 +95,7 @@ def _released_chunk(
     numbers, seeds, variants, times = (arrays.take(dtype, header.size) for dtype in types)
     amounts = arrays.take("<f8", header.size, header.measures)
     if header.holds == "users":
-        columns = released_users(definition, seeds, variants, times, amounts)
+        columns = format_1_users(definition, seeds, variants, times, amounts)
         return ChunkHeader(table="users"), columns | {"numbers": numbers}
     rows = Rows(numbers, seeds, variants, times, amounts)
     return ChunkHeader(

@@ -4,11 +4,11 @@ import tracemalloc
 
 import pytest
 
+from monitor.analysis.offline import OfflineRun
 from monitor.config import parse_config
 from monitor.events.each import MAX_EVENTS_PER_RECORD
 from monitor.events.formats.json_text import MAX_DEPTH, MAX_RECORD_BYTES
 from monitor.events.formats.messages import MessageDecoder
-from monitor.experiment.offline import OfflineRun
 from tests.events.reading import CONFIG, EVENT, config_with, message, outcome, read
 
 OPENING = json.dumps(EVENT).encode()[:-1] + b', "extra": '

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from monitor.config import define, parse_config
+from monitor.counting.ledger import Ledger
 from monitor.events.rows import NO_VARIANT, no_rows_of
-from monitor.experiment.ledger import Ledger
 from monitor.kafka.cluster import Source
 from monitor.service.ledger.feed import Feed
 from monitor.service.ledger.part import Part

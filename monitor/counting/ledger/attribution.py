@@ -1,0 +1,235 @@
+"""Giving each event to its user, or keeping it until an exposure claims it or it is too late."""
+
+import numpy as np
+
+from monitor.arrays import Flags, Hashes, Ints, run_starts
+from monitor.config import Definition
+from monitor.counting.ledger.projection import are_ignored, projected_rows
+from monitor.counting.ledger.table import is_among
+from monitor.counting.ledger.users import Groups, Users
+from monitor.counting.ledger.windows import Windows
+from monitor.counting.sums import NEVER
+from monitor.events.rows import NO_VARIANT, Rows, joined, no_rows_of
+from monitor.report import Attribution
+
+
+class WaitingRoom:
+    """Holds at most `capacity` rows, in order of arrival. Their `users` are seeds.
+
+    Rows are dropped by time or by a rule that the user table decides, so only arrivals are stored.
+    """
+
+    def __init__(self, none: Rows, capacity: int) -> None:
+        self.size = 0
+        self.expired_before = self.overflowed_before = 0
+        self.expired = self.overflowed = 0
+        self._blocks = [none]
+        self._capacity = capacity
+        self._stored = 0
+
+    @property
+    def rows(self) -> Rows:
+        self._blocks = [joined(self._blocks)]
+        return self._blocks[0]
+
+    @property
+    def is_overfull(self) -> bool:
+        return self.size > self._capacity
+
+    def admit(self, rows: Rows) -> None:
+        if rows.size:
+            self._blocks.append(rows)
+            self.size += rows.size
+
+    def keep(self, stays: Flags) -> int:
+        """Returns how many rows went."""
+        gone = self.size - int(np.count_nonzero(stays))
+        if gone:
+            self._stored = int(np.count_nonzero(stays[: self._stored]))
+            self._blocks, self.size = [self.rows.take(stays)], self.size - gone
+        return gone
+
+    def expire(self, horizon: int) -> None:
+        """Drop what is older than `horizon`, and then the oldest of what does not fit."""
+        self.expired_before = max(self.expired_before, horizon)
+        self.expired += self.keep(self.rows.times >= self.expired_before)
+        if (excess := self.size - self._capacity) > 0:
+            last_to_go = int(np.partition(self.rows.times, excess - 1)[excess - 1])
+            self.overflowed_before = max(self.overflowed_before, last_to_go + 1)
+        self.overflowed += self.keep(self.rows.times >= self.overflowed_before)
+
+    def discount(self, count: int) -> None:
+        """So many of the rows that were given up have been offered again."""
+        expired = min(count, self.expired)
+        self.expired -= expired
+        self.overflowed = max(0, self.overflowed - (count - expired))
+
+    @property
+    def has_unstored(self) -> bool:
+        return self._stored < self.size
+
+    def unstored(self) -> Rows:
+        return self.rows.take(slice(self._stored, None))
+
+    def mark_stored(self) -> None:
+        self._stored = self.size
+
+    @property
+    def notes(self) -> list[int]:
+        return [self.expired_before, self.overflowed_before, self.expired, self.overflowed]
+
+    def load(self, rows: Rows | None, notes: list[int]) -> None:
+        """Take back stored arrivals, less those that were dropped by time."""
+        self.expired_before, self.overflowed_before, self.expired, self.overflowed = notes
+        if rows is not None:
+            self.admit(rows.take(rows.times >= max(self.expired_before, self.overflowed_before)))
+
+
+class _JudgedRows(Rows):
+    """Events that have been found to lie inside or outside their users' windows."""
+
+    __slots__ = ()
+
+    @property
+    def first_times(self) -> Ints:
+        """The first exposure that each was judged by."""
+        return self.places
+
+
+class Attributor:
+    """Within the lateness, the users' totals do not depend on the order of arrival."""
+
+    def __init__(self, definition: Definition, capacity: int, *, is_finite: bool) -> None:
+        self.users = Users(definition)
+        self.windows = Windows(definition)
+        self.waiting = WaitingRoom(no_rows_of(definition), capacity)
+        """Outcomes that no exposure has claimed."""
+        self.provisional = WaitingRoom(no_rows_of(definition), NEVER if is_finite else capacity)
+        """Counted events that an earlier exposure could still move into or out of a window."""
+        self._definition = definition
+        self._moved: list[Hashes] = []
+
+    @property
+    def rooms(self) -> dict[str, WaitingRoom]:
+        return {"waiting": self.waiting, "provisional": self.provisional}
+
+    @property
+    def unclaimed(self) -> Attribution:
+        room = self.waiting
+        return Attribution(room.size, room.expired, room.overflowed + self.provisional.overflowed)
+
+    def claim(self, rows: Rows) -> tuple[Rows, Rows]:
+        """The rows to `count`, with the waiting outcomes that they claim. Other outcomes wait.
+
+        Also returns the outcomes that stay unclaimed although their user has an exposure.
+        """
+        is_outcome = rows.variants == NO_VARIANT
+        if not (self.waiting.size or is_outcome.any()):
+            return rows, rows.take(slice(0))
+        exposed, times = rows.users[~is_outcome], rows.times[~is_outcome]
+        if self.waiting.size and len(exposed):
+            at = np.flatnonzero(is_among(self.waiting.rows.users, exposed))
+        else:
+            at = np.empty(0, np.int64)
+        waited = self.waiting.rows.take(at) if len(at) else rows.take(slice(0))
+        outcomes = joined([waited, rows.take(is_outcome)])
+        first_times = np.minimum(
+            self.users.first_times(outcomes.users), _earliest(exposed, times, outcomes.users)
+        )
+        is_claimed = outcomes.times >= first_times
+        if len(at):
+            stays = np.ones(self.waiting.size, np.bool_)
+            stays[at] = ~is_claimed[: len(at)]
+            self.waiting.keep(stays)
+        self.waiting.admit(outcomes.take(len(at) + np.flatnonzero(~is_claimed[len(at) :])))
+        claimed = joined([rows.take(~is_outcome), outcomes.take(is_claimed)])
+        return claimed, outcomes.take(~is_claimed & (first_times != NEVER))
+
+    def count(self, rows: Rows) -> Groups:
+        """Count some claimed rows, in which no outcome comes before the exposure that claims it."""
+        assigns = rows.variants != NO_VARIANT
+        with self.users.editing(rows.users) as groups:
+            if assigns.any():
+                assigning = rows if assigns.all() else rows.take(assigns)
+                moved = self.users.assign(assigning, Groups(groups.users, groups.owners[assigns]))
+                if len(moved) and self.provisional.size:
+                    self._moved.append(moved)
+            self._credit(rows, groups)
+        return groups
+
+    def can_claim(self, outcomes: Rows) -> Flags:
+        return outcomes.times >= self.users.first_times(outcomes.users)
+
+    def expire(self, horizon: int) -> None:
+        """No exposure is expected from before `horizon` any more."""
+        has_advanced = horizon > self.waiting.expired_before
+        self.waiting.expire(horizon)
+        if self.provisional.size and (has_advanced or self.provisional.is_overfull):
+            self.settle()
+            self.provisional.keep(self._could_change(self._judged))
+            self.provisional.expire(0)
+
+    def settle(self) -> None:
+        """Judge the provisional events again, for users whose first exposure has moved back."""
+        seeds, self._moved = self._moved, []
+        if seeds and self.provisional.size:
+            rows = self._judged
+            moved = rows.take(at := np.flatnonzero(is_among(rows.users, np.concatenate(seeds))))
+            rows.first_times[at] = first_times = self.users.first_times(moved.users)
+            weights = self.windows.hold(moved.times - first_times)
+            weights -= self.windows.hold(moved.times - moved.first_times)
+            differs = np.flatnonzero(weights.any(axis=0))
+            self.users.credit_alone(moved.take(differs), weights[:, differs])
+
+    def drop_settled(self) -> None:
+        """After the table was filled from elsewhere, keep only the rows that it leaves open."""
+        self.waiting.keep(~self.can_claim(self.waiting.rows))
+        rows = self._judged
+        rows.first_times[:] = self.users.first_times(rows.users)
+        self.provisional.keep((rows.first_times != NEVER) & self._could_change(rows))
+
+    def inherit(self, earlier: "Attributor", was: Definition, since: int | None) -> Rows:
+        """Take over the rooms' rows from before `since`. Returns the later ones that waited."""
+        later = []
+        for name, room in self.rooms.items():
+            rows = projected_rows(earlier.rooms[name].rows, was, self._definition)
+            is_later = rows.times >= (NEVER if since is None else since)
+            later.append(rows.take(is_later))
+            rows = rows.take(~is_later & ~are_ignored(rows.users, self._definition))
+            room.load(rows, earlier.rooms[name].notes)
+            if since is not None:
+                room.expired_before = room.overflowed_before = 0
+        # The replay brings these again, and discounts them along with those that had expired.
+        self.waiting.expired += later[0].size
+        self.drop_settled()
+        return later[0]
+
+    def _credit(self, rows: Rows, groups: Groups) -> None:
+        if not self.windows.columns:
+            self.users.credit(rows, groups)
+            return
+        rows = rows.placed(_JudgedRows, groups.spread("first_times"))
+        self.users.credit(rows, groups, self.windows.hold(rows.times - rows.first_times))
+        if len(unsure := np.flatnonzero(self._could_change(rows))):
+            has_window = rows.marks.take(unsure, 0)[:, self.windows.columns].any(axis=1)
+            self.provisional.admit(rows.take(unsure[has_window]))
+
+    @property
+    def _judged(self) -> _JudgedRows:
+        """The provisional events. Writing to their `first_times` changes the room's."""
+        return _JudgedRows._make(self.provisional.rows)
+
+    def _could_change(self, rows: _JudgedRows) -> Flags:
+        horizon = self.waiting.expired_before
+        return self.windows.could_change(rows.times - rows.first_times, rows.times - horizon)
+
+
+def _earliest(seeds: Hashes, times: Ints, wanted: Hashes) -> Ints:
+    """For each of the `wanted` seeds, the least of its `times`, or NEVER."""
+    earliest = np.full(len(wanted), NEVER)
+    if len(at := np.flatnonzero(is_among(wanted, seeds))):
+        order = seeds.argsort()
+        starts = run_starts(seeds[order])
+        least = np.minimum.reduceat(times[order], starts)
+        earliest[at] = least[seeds[order[starts]].searchsorted(wanted[at])]
+    return earliest

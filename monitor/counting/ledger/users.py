@@ -1,0 +1,264 @@
+"""What a ledger knows of each user: their assignment, their totals and their histogram counts."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from xxhash import xxh32_intdigest
+
+from monitor.arrays import Flags, Floats, Hashes, Ints, run_starts
+from monitor.config import Definition
+from monitor.counting.ledger.table import NO_ROW, Columns, Records, Table, combined, is_among
+from monitor.counting.sums import EARLY_LEADS, NEVER
+from monitor.events.rows import COUNTED, UNMEASURED, VALUE_MISSING, Rows
+from monitor.events.values import NO_TIME
+from monitor.stats.buckets import bucket_picks
+
+_NO_PICK = np.iinfo(np.uint32).max
+
+UNASSIGNED = -1
+MIXED = -2
+"""Seen in two variants by format 1, which did not keep the first."""
+ADDED_COLUMNS = ("value_counts", "early")
+"""Those that a user's row lacks if an earlier release stored it."""
+
+
+class UserBuckets:
+    """One row for each user, measure and bucket in use. See `bucket_picks` for the picks."""
+
+    def __init__(self, histograms: tuple[int, ...]) -> None:
+        self._histograms = histograms
+        self.table = Table(
+            {
+                "seeds": np.zeros((), np.uint64),
+                "measures": np.zeros((), np.int16),
+                "buckets": np.zeros((), np.int16),
+                "counts": np.zeros((), np.int32),
+                "picks": np.array(_NO_PICK, np.uint32),
+            }
+        )
+
+    def credit(self, rows: Rows, weights: Floats | None) -> None:
+        for measure in self._histograms:
+            counts = (np.ones(rows.size) if weights is None else weights[measure]).astype(np.int32)
+            at = np.flatnonzero(counts * (rows.marks[:, measure] == COUNTED))
+            seeds = rows.users[at]
+            buckets, picks = bucket_picks(seeds, rows.times[at], rows.values[at, measure])
+            picks[counts[at] < 0] = _NO_PICK
+            place: Columns = {"measures": np.full(len(at), measure, np.int16), "buckets": buckets}
+            self.add(place | {"seeds": seeds, "counts": counts[at], "picks": picks})
+
+    def add(self, entries: Columns) -> None:
+        if not len(entries["seeds"]):
+            return
+        places = entries["measures"].astype(np.int64) << 16 | entries["buckets"].view(np.uint16)
+        keys, table = combined(entries["seeds"], places), self.table
+        order = keys.argsort()
+        firsts = order[starts := run_starts(keys[order])]
+        table.edit(at := table.find_or_add(keys[firsts]))
+        for name in ("seeds", "measures", "buckets"):
+            table[name][at] = entries[name][firsts]
+        table["counts"][at] += np.add.reduceat(entries["counts"][order], starts, dtype=np.int32)
+        picks = np.minimum(table["picks"][at], np.minimum.reduceat(entries["picks"][order], starts))
+        table["picks"][at] = np.where(table["counts"][at], picks, _NO_PICK)
+
+    def of(self, seeds: Hashes, measure: int | None = None) -> Columns:
+        """These users' rows that hold something, for one measure or all."""
+        is_wanted = is_among(self.table["seeds"], seeds) & (self.table["counts"] > 0)
+        if measure is not None:
+            is_wanted &= self.table["measures"] == measure
+        return self.table.read(np.flatnonzero(is_wanted))
+
+    def clear(self, seeds: Hashes) -> None:
+        self.table.edit(at := np.flatnonzero(is_among(self.table["seeds"], seeds)))
+        self.table["counts"][at], self.table["picks"][at] = 0, _NO_PICK
+
+
+class Groups(NamedTuple):
+    """The users of some rows."""
+
+    users: Records
+    owners: Ints
+    """For each row, its user's place among them."""
+
+    def sums(self, values: Floats | None = None) -> NDArray[Any]:
+        """Each user's sum of one value a row, or else their number of rows."""
+        return np.bincount(self.owners, values, len(self.users))
+
+    def lower(self, least: NDArray[Any], values: NDArray[Any]) -> NDArray[Any]:
+        """Each user's least of `least` [user] and their `values` [row]."""
+        np.minimum.at(least := least.copy(), self.owners, values)
+        return least
+
+    def spread(self, column: str) -> NDArray[Any]:
+        """Each row's user's value."""
+        return self.users[column].take(self.owners)
+
+
+class Users:
+    """One row for each seed, in these columns:
+
+    variants, first_times, segments: those of the user's earliest assigning event.
+    assignments, signatures: how many assigning events there were, and the sum of their variants'
+        signatures. Events can be taken back out of both. They agree unless the user is mixed.
+    is_released: the row began in format 1, so those two leave out its early events.
+    totals, history: [measure] before any cap, from the exposure on and from before the start.
+    value_counts: [valued measure, 2], the events in `totals`, and those that lacked their value.
+    early: how many of `EARLY_LEADS` reach from the first exposure back to an outcome before it.
+    """
+
+    def __init__(self, definition: Definition, removed: Sequence[int] = ()) -> None:
+        """`removed` are the signatures of variants that lie past the definition's axis."""
+        measures = len(definition.measures)
+        self.table = Table(
+            {
+                "variants": np.array(UNASSIGNED, np.int8),
+                "first_times": np.array(NEVER, np.int64),
+                "segments": np.zeros(len(definition.segments), np.uint8),
+                "assignments": np.zeros((), np.int32),
+                "signatures": np.zeros((), np.uint32),
+                "is_released": np.zeros((), np.bool_),
+                "totals": np.zeros(measures),
+                "history": np.zeros(measures if definition.settings.cuped else 0),
+                **{name: own[0, ...] for name, own in blank_added_columns(definition, 1).items()},
+            }
+        )
+        self._valued = definition.valued_measures
+        self.buckets = UserBuckets(definition.histograms)
+        # The last two are found under MIXED and UNASSIGNED.
+        self.signatures = np.array(
+            [*map(signature, definition.variants), *removed, 1, 1], np.uint32
+        )
+
+    def tables(self, name: str) -> dict[str, Table]:
+        return {name: self.table, f"{name}/buckets": self.buckets.table}
+
+    def keep_journals(self, keeps: bool) -> None:
+        self.table.keep_journal(keeps)
+        self.buckets.table.keep_journal(keeps)
+
+    def clear(self) -> None:
+        self.keep_journals(False)
+        self.table.clear()
+        self.buckets.table.clear()
+
+    def first_times(self, seeds: Hashes) -> Ints:
+        """NEVER for a user who is not assigned."""
+        if not self.table.size:
+            return np.full(len(seeds), NEVER)
+        found = self.table.find(seeds)
+        return np.where(found == NO_ROW, NEVER, self.table["first_times"][found])
+
+    def are_mixed(self, users: Records | Table) -> Flags:
+        expected = users["assignments"].view(np.uint32) * self.signatures.take(users["variants"])
+        are_mixed: Flags = users["signatures"] != expected
+        return are_mixed
+
+    @contextmanager
+    def editing(self, seeds: Hashes) -> Iterator[Groups]:
+        """Find or add the users of some rows, to change them. There must be a row."""
+        order, owners = seeds.argsort(), np.empty(len(seeds), np.int64)
+        in_order = seeds.take(order)
+        is_first = np.concatenate(([True], in_order[1:] != in_order[:-1]))
+        owners[order] = is_first.cumsum() - 1
+        at = self.table.find_or_add(in_order.compress(is_first))
+        yield (groups := Groups(self.table.edit(at), owners))
+        self.table.write(at, groups.users)
+
+    def assign(self, rows: Rows, groups: Groups) -> Hashes:
+        """Returns the users whose first time moved back."""
+        users, known = groups.users, groups.users["first_times"].copy()
+        self.count_assignments(rows, groups, 1)
+        users["first_times"] = first_times = groups.lower(known, rows.times)
+        firsts = np.flatnonzero(rows.times == first_times.take(groups.owners))
+        ties, stands = Groups(users, groups.owners.take(firsts)), known == first_times
+
+        # Of a user's earliest events, the lowest variant by rank and the lowest segments count.
+        variants, seen = users["variants"].copy(), rows.variants.take(firsts)
+        if stands.take(ties.owners).any() or len(firsts) > np.count_nonzero(~stands):
+            standing = np.where(stands, self._ranks(users["keys"], variants), NEVER)
+            variants = ties.lower(standing, self._ranks(rows.users.take(firsts), seen))
+        else:
+            variants[ties.owners] = seen
+        users["variants"] = variants.astype(np.int8)
+        for standing, values in zip(users["segments"].T, rows.segments.T, strict=True):
+            standing[:] = ties.lower(np.where(stands, standing, 255), values[firsts])
+        users["early"][~stands] = 0
+        moved: Hashes = users["keys"][~stands & (known != NEVER)]
+        return moved
+
+    def count_assignments(self, rows: Rows, groups: Groups, sign: int) -> None:
+        signatures = np.zeros(len(groups.users), np.uint32)
+        np.add.at(signatures, groups.owners, self.signatures.take(rows.variants))
+        groups.users["assignments"] += sign * groups.sums().astype(np.int32)
+        groups.users["signatures"] += signatures if sign > 0 else -signatures
+
+    def credit(self, rows: Rows, groups: Groups, weights: Floats | None = None) -> None:
+        """Add to the totals. `weights` [measure, row] are 1, or 0 to skip and -1 to take back."""
+        values = rows.values.T if weights is None else rows.values.T * weights
+        for totals, column in zip(groups.users["totals"].T, values, strict=True):
+            totals += groups.sums(column)
+        for place, measure in enumerate(self._valued):
+            marks, own = rows.marks[:, measure], 1.0 if weights is None else weights[measure]
+            for kind, applies in enumerate((marks != UNMEASURED, marks == VALUE_MISSING)):
+                if applies.any():
+                    counts = groups.sums(np.where(applies, own, 0.0)).astype(np.int32)
+                    groups.users["value_counts"][:, place, kind] += counts
+        self.buckets.credit(rows, weights)
+
+    def note_early(self, outcomes: Rows) -> None:
+        """Take note of outcomes that are dated before their users' first exposures."""
+        leads = self.first_times(outcomes.users) - outcomes.times
+        reached = (len(EARLY_LEADS) - np.searchsorted(EARLY_LEADS, leads)).astype(np.uint8)
+        if reached.any():
+            with self.editing(outcomes.users[reached > 0]) as groups:
+                np.maximum.at(groups.users["early"], groups.owners, reached[reached > 0])
+
+    def credit_alone(self, rows: Rows, weights: Floats) -> None:
+        if rows.size:
+            with self.editing(rows.users) as groups:
+                self.credit(rows, groups, weights)
+
+    def credit_history(self, rows: Rows, sign: int) -> None:
+        if rows.size:
+            with self.editing(rows.users) as groups:
+                for totals, column in zip(groups.users["history"].T, rows.values.T, strict=True):
+                    totals += sign * groups.sums(column)
+
+    def _ranks(self, seeds: Hashes, variants: NDArray[Any]) -> Ints:
+        """Orders variants seen at one instant, favouring none. The low byte is the variant."""
+        draws = (seeds.astype(np.uint32) | np.uint32(1)) * self.signatures.take(variants)
+        ranks: Ints = draws.astype(np.int64) << 8 | variants.astype(np.uint8)
+        return ranks
+
+
+def format_1_users(
+    definition: Definition, seeds: Hashes, variants: NDArray[Any], exposures: Ints, totals: Floats
+) -> Columns:
+    """Format 1's rows. Each stands for one event; without `exposure`, at an unknown time."""
+    size, own = len(seeds), Users(definition).signatures.take(variants)
+    return {
+        "keys": seeds,
+        "variants": variants,
+        "first_times": np.where(exposures == NEVER, NO_TIME, exposures),
+        "segments": np.empty((size, 0), np.uint8),
+        "assignments": np.ones(size, np.int32),
+        "signatures": np.where(variants == MIXED, 0, own),
+        "is_released": np.ones(size, np.bool_),
+        "totals": totals,
+        "history": np.empty((size, 0)),
+    } | blank_added_columns(definition, size)
+
+
+def blank_added_columns(definition: Definition, size: int) -> Columns:
+    return {
+        "value_counts": np.zeros((size, len(definition.valued_measures), 2), np.int32),
+        "early": np.zeros(size, np.uint8),
+    }
+
+
+def signature(variant: str) -> int:
+    """An odd number of 32 bits. It is part of the stored format."""
+    return xxh32_intdigest(variant.encode()) | 1

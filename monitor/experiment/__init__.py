@@ -1,1 +1,0 @@
-"""An experiment's state, its ledger and its report."""

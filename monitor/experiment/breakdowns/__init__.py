@@ -1,1 +1,0 @@
-"""Segments and quantiles: more labelled sums through the same fold, and what they come to."""

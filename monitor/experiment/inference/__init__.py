@@ -1,5 +1,0 @@
-"""From an experiment's tally to its report: comparisons, forecasts, warnings and decisions."""
-
-from monitor.experiment.inference.reporting import report_experiment
-
-__all__ = ["report_experiment"]
