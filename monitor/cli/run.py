@@ -8,10 +8,10 @@ from monitor.cli.access import login_of, tls_of
 from monitor.cli.logs import add_log_options, start_logging
 from monitor.cli.options import add_config
 from monitor.cli.signals import on_hang_up, stop_on_signals
+from monitor.editions.config_file import ConfigFile
 from monitor.errors import MonitorError
 from monitor.export.board import Board
 from monitor.export.http import serving
-from monitor.service.edits.reloading import ConfigFile
 from monitor.service.loop import Service
 
 log = logging.getLogger(__name__)

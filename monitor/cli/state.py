@@ -8,16 +8,15 @@ from datetime import UTC, datetime
 
 from monitor.cli.options import add_config
 from monitor.config import Config, define_all, load_config
+from monitor.editions import Verb
+from monitor.editions.horizons import log_offsets, with_horizons
+from monitor.editions.inventory import Inventory, Item
+from monitor.editions.running import draft
 from monitor.errors import InputError, MonitorError, StateError
 from monitor.kafka.clients import KafkaUnavailableError
 from monitor.kafka.cluster import Source
-from monitor.service.edits.horizons import log_offsets, with_horizons
-from monitor.service.edits.plans import draft
-from monitor.service.topics import filed_id
-from monitor.state.inventory import Inventory, Item
 from monitor.state.keys import LOSS
 from monitor.state.losses import Loss
-from monitor.state.planning import Verb
 from monitor.text import excerpt, printable
 
 _HEADINGS = ("EXPERIMENT", "DEFINITION", "TOPIC", "PARTS", "EVENTS", "BYTES", "WRITTEN", "STATUS")
@@ -63,7 +62,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _sources(config: Config, inventory: Inventory) -> list[Source]:
     topics = inventory.cluster.topics(config.require_kafka().topics).values()
-    return [s for t in topics for s in t._replace(id=filed_id(inventory.catalog, t)).sources]
+    return [s for t in topics for s in t._replace(id=inventory.catalog.filed_id(t)).sources]
 
 
 def _plan(config: Config, inventory: Inventory, sources: Sequence[Source]) -> int:

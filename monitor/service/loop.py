@@ -7,13 +7,13 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from monitor.config import Config
+from monitor.editions.config_file import ConfigFile
 from monitor.errors import MonitorError
 from monitor.events.formats.native.scanned import HAS_SCANNER
 from monitor.kafka.clients import KafkaUnavailableError
 from monitor.kafka.own_topics import TopicsPendingError
 from monitor.kafka.throttle import ThrottledLog
 from monitor.report import Health, Report
-from monitor.service.edits.reloading import ConfigFile
 from monitor.service.worker import Worker
 from monitor.stats.accumulator import HAS_KERNEL
 

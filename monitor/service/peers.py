@@ -8,12 +8,12 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
-from monitor.config import Kafka
+from monitor.editions.running import ActiveConfig
 from monitor.kafka.cluster import Source
 from monitor.kafka.membership import Slot
 from monitor.kafka.throttle import ThrottledLog
 from monitor.service.reading.lane import slot_of
-from monitor.service.sums.folding import PartitionSums
+from monitor.service.sums.folding import SumsEngine
 from monitor.service.sums.totals import Totals
 from monitor.state.keys import SUBTOTAL, StateKey
 from monitor.state.plan import LiveEdition, Plan
@@ -32,11 +32,11 @@ _DEFAULT_SESSION_MILLISECONDS = 45_000
 
 class Peers:
     def __init__(
-        self, kafka: Kafka, store: StateStore, sums: PartitionSums, totals: Totals
+        self, store: StateStore, active: ActiveConfig, sums: SumsEngine, totals: Totals
     ) -> None:
         self.problem: str | None = None
-        self.refresh_seconds = 0.0
-        self._kafka, self._store, self._sums, self._totals = kafka, store, sums, totals
+        self._store, self._active, self._sums, self._totals = store, active, sums, totals
+        self._kafka = active.config.require_kafka()
         self._catalog = store.catalog
         self._id = secrets.token_hex(6)
         self._announced: tuple[Presence | None, float] = None, 0.0
@@ -54,7 +54,7 @@ class Peers:
                 own |= {s: max(at, own.get(s, 0)) for s, at in presence.served[edition].items()}
         return furthest
 
-    def announce(self, plans: Mapping[str, Plan], owned: Collection[Slot]) -> None:
+    def announce(self, owned: Collection[Slot]) -> None:
         """Store how far this replica has counted, so that no successor serves less."""
         served = {}
         for live in self._sums.editions:
@@ -66,27 +66,27 @@ class Peers:
         presence = Presence(
             host=socket.gethostname(),
             owned=sorted(owned),
-            plans={name: plan.fingerprint for name, plan in plans.items()},
+            plans={name: plan.fingerprint for name, plan in self._active.plans.items()},
             served=served,
-            set_aside=dict(self._catalog.isolation.own),
+            set_aside=dict(self._active.isolation.own),
         )
         (last, at), now, key = self._announced, time.monotonic(), presence_key(self._id)
         if presence != last or (now > at + _HEARTBEAT_SECONDS and self._others()):
             self._store.writer.store({key: encode_presence(key, presence)})
             self._announced = presence, now
 
-    def listen(self, experiments: Collection[str], owned: Collection[Slot]) -> None:
+    def listen(self, owned: Collection[Slot]) -> None:
         """Set aside what the owners of the other partitions have."""
         others, presences = self._others(), self._catalog.presences
         # A replica that has crashed still claims the partitions that others have claimed since.
         by_age = sorted(others, key=lambda replica: presences[replica][1])
         owners = {slot: r for r in by_age for slot in others[r].owned if slot not in owned}
-        self._catalog.isolation.hear(
+        self._active.isolation.hear(
             {
                 name: replace(fault, text=f"on {excerpt(others[replica].host)}, {fault.text}")
                 for replica in sorted(set(owners.values()))
                 for name, fault in others[replica].set_aside.items()
-                if name in experiments
+                if name in self._active.config.experiments
             }
         )
 
@@ -128,9 +128,9 @@ class Peers:
         told = {*self._told, *self._catalog.subtotal_keys(self._id)}
         self._store.delete([*told, presence_key(self._id)])
 
-    def look_for_strangers(self, plans: Mapping[str, Plan], elsewhere: Collection[Source]) -> None:
+    def look_for_strangers(self, elsewhere: Collection[Source]) -> None:
         """Name the cause if partitions that this replica does not own go uncounted."""
-        self.problem = None
+        self.problem, plans = None, self._active.plans
         if self._long_uncounted(plans, elsewhere):
             self._store.catch_up()  # an open transaction would hide what the others have told
             if found := self._long_uncounted(plans, elsewhere):
@@ -171,7 +171,9 @@ class Peers:
         )
 
     def _others(self) -> dict[str, Presence]:
-        heard_after = time.monotonic() - 3 * max(_HEARTBEAT_SECONDS, self.refresh_seconds)
+        heard_after = time.monotonic() - 3 * max(
+            _HEARTBEAT_SECONDS, self._active.config.refresh_seconds
+        )
         presences = self._catalog.presences.items()
         return {
             r: presence for r, (presence, at) in presences if r != self._id and at > heard_after

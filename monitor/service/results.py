@@ -10,6 +10,7 @@ from monitor.analysis import report_experiment
 from monitor.config import Config, Experiment
 from monitor.config.times import microseconds
 from monitor.counting.sums import Tally, empty_tally
+from monitor.editions.isolation import Isolation
 from monitor.kafka.cluster import Topic
 from monitor.report import Cause, Coverage, ExperimentReport, SetAside, set_aside_report
 from monitor.report.wording import moment
@@ -33,7 +34,10 @@ class _Worked(NamedTuple):
 
 
 class Results:
-    def __init__(self, catalog: Catalog, totals: Mapping[str, Subtotal], ends: LogEnds) -> None:
+    def __init__(
+        self, catalog: Catalog, isolation: Isolation, totals: Mapping[str, Subtotal], ends: LogEnds
+    ) -> None:
+        self._isolation = isolation
         self._catalog, self._totals, self._ends = catalog, totals, ends
         self._last: dict[str, _Worked] = {}
         self._failed: dict[str, SetAside] = {}
@@ -45,7 +49,7 @@ class Results:
         topics: Mapping[str, Topic],
     ) -> tuple[ExperimentReport, ...]:
         """An experiment whose inference fails is still counted: more events may mend that."""
-        faults, worked, failed = self._catalog.isolation.faults, {}, {}
+        faults, worked, failed = self._isolation.faults, {}, {}
         for name in (name for name in config.experiments if name not in faults):
             try:
                 worked[name] = self._worked(name, editions[name], topics)

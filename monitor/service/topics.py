@@ -10,25 +10,11 @@ from monitor.kafka.clients import Clients
 from monitor.kafka.cluster import NO_TOPIC_ID, Cluster, Source, Topic
 from monitor.kafka.own_topics import ensure_topics, own_topics
 from monitor.kafka.throttle import ThrottledLog
-from monitor.state.catalog import Catalog
 from monitor.state.framing import pack
 from monitor.state.keys import ALIAS, StateKey
 from monitor.state.store import StateStore
 
 log = logging.getLogger(__name__)
-
-
-def filed_id(catalog: Catalog, topic: Topic) -> str:
-    """The id that a topic's state is filed under. All zeros is a broker's word for unknown.
-
-    So a topic stays the same one when its broker begins to report ids, or ceases to.
-    """
-    known = list(catalog.topic_ids[topic.name])
-    real = [each for each in known if each != NO_TOPIC_ID]
-    if topic.id == NO_TOPIC_ID:
-        return real[-1] if real else NO_TOPIC_ID
-    alias = catalog.aliases.get(topic.name, topic.id if known and not real else None)
-    return NO_TOPIC_ID if topic.id == alias else topic.id
 
 
 class Topics:
@@ -45,6 +31,22 @@ class Topics:
         self._own = own_topics(self.kafka, has_ledger=self.has_ledger)
         self._last_seen: dict[str, Topic] = {}
         self._log = ThrottledLog(log)
+
+    @property
+    def shared(self) -> list[str]:
+        """The existing topics whose partitions the consumer group shares out."""
+        names = [*self.kafka.topics, *([self.kafka.repartition_topic] if self.has_ledger else [])]
+        return [name for name in names if name in self.by_name]
+
+    def poll(self) -> None:
+        """Serve the callbacks of the client that asks about the topics."""
+        self._cluster.admin.poll(0)
+
+    def for_config(self, config: Config) -> "Topics":
+        """The topics of another config, as they are now. Creates those that it lacks."""
+        topics = Topics(config, self._clients, self._cluster, self._store)
+        topics.update()
+        return topics
 
     def update(self) -> None:
         if self.has_ledger and self._cluster.is_embedded:
@@ -71,12 +73,12 @@ class Topics:
         catalog, name = self._store.catalog, reported.name
         if not self._store.is_loaded:
             return reported
-        topic = reported._replace(id=filed_id(catalog, reported))
+        topic = reported._replace(id=catalog.filed_id(reported))
         if topic.id == NO_TOPIC_ID != reported.id and name not in catalog.aliases:
             # Stored, so that a topic that takes this one's place later is told from it.
             key = StateKey("", name, Source(ALIAS, reported.id, 0))
             self._store.writer.store({key: pack(key.encode(), Struct(), {})})
-            catalog.aliases[name] = reported.id
+            catalog.note_alias(reported)
             log.info("The broker now reports an id for topic %s; counting goes on", name)
         before, self._last_seen[name] = self._last_seen.get(name, topic), topic
         if before.id == topic.id and before.partitions != topic.partitions:

@@ -3,29 +3,25 @@
 import logging
 from collections.abc import Callable, Collection
 from dataclasses import replace
-from functools import partial
 
 from monitor.config import Config
+from monitor.editions.running import ActiveConfig, Planner
 from monitor.events.formats.messages import MessageDecoder
 from monitor.kafka.clients import Clients, KafkaUnavailableError, close_all
 from monitor.kafka.cluster import Cluster, Source
 from monitor.kafka.membership import Membership
 from monitor.report import Cause, ExperimentReport, Health, Report
-from monitor.service.counting import Counting
-from monitor.service.coverage import Ends, LogEnds
-from monitor.service.edits.plans import Plans
-from monitor.service.ledger.forwarding import Forwarder
+from monitor.service.counting import Counting, Engine
+from monitor.service.coverage import LogEnds
+from monitor.service.ledger.engine import LedgerEngine
 from monitor.service.ledger.owned_parts import OwnedParts
 from monitor.service.peers import Peers
-from monitor.service.reading.inputs import Inputs
 from monitor.service.reading.lane import slot_of
-from monitor.service.reading.outcomes import Outcomes
-from monitor.service.reading.resuming import LogExtents
 from monitor.service.results import Results
-from monitor.service.sums.folding import PartitionSums
+from monitor.service.sums.folding import SumsEngine
 from monitor.service.sums.totals import Totals
 from monitor.service.topics import Topics
-from monitor.state.plan import LiveEdition
+from monitor.state.progress import Checkpoint, Position, Progress
 from monitor.state.store import StateStore
 
 log = logging.getLogger(__name__)
@@ -34,188 +30,178 @@ _LAST_WRITE_SECONDS = 5
 
 
 class Worker:
+    """Each public method is one step, which the loop tries again if Kafka cannot serve it."""
+
     def __init__(self, config: Config, beat: Callable[[], None]) -> None:
         require_readable_topics(config)
-        self.config = config
-        self._clients = clients = Clients(config.require_kafka())
-        self._cluster = cluster = Cluster(clients)
+        clients = Clients(config.require_kafka())
+        cluster, ends = Cluster(clients), LogEnds(config.refresh_seconds)
         # One request in flight keeps each partition's records in order through retries.
         producer = clients.producer(max_in_flight=1, message_timeout_ms=30_000)
-        self._store = store = StateStore(clients, cluster, producer)
-        self._isolation = isolation = store.catalog.isolation
-        self._topics = Topics(config, clients, cluster, store)
+        self._active = active = ActiveConfig(config)
+        self._store = store = StateStore(clients, cluster, producer, active)
+        self._planner = Planner(clients, cluster, store, active)
         self._membership = Membership(clients)
-        self._ends = LogEnds(config.refresh_seconds)
-        self._plans = Plans(clients, cluster, store)
-        self._totals = Totals(store.catalog)
-        self._results = Results(store.catalog, self._totals.served, self._ends)
-        self._outcomes = Outcomes(clients)
-        self._inputs = Inputs(clients, self._outcomes, len(config.experiments), isolation)
-        self._sums = PartitionSums(store.catalog, self._totals.served)
-        self._peers = Peers(clients.kafka, store, self._sums, self._totals)
-        self._forwarder = Forwarder(store.catalog, producer, self._topics, self._ends)
-        self._counting = Counting(self._inputs, self._outcomes, self._sums, self._forwarder, store)
-        self._ledgers = OwnedParts(clients, cluster, store, self._topics, self._membership, beat)
-        self._editions: list[LiveEdition] = []
-        self._replay: dict[str, dict[Source, int]] = {}
-        """How far editions were served before this replica started, where it is still short."""
+        self._totals = totals = Totals(store.catalog)
+        isolation, topics = active.isolation, Topics(config, clients, cluster, store)
+        parts = OwnedParts(clients, cluster, store, isolation, topics, self._membership, beat)
+        self._sums = SumsEngine(store, isolation, totals.served)
+        self._ledgers = LedgerEngine(parts, store.catalog, isolation, producer, topics, ends)
+        engines: dict[type[Position], Engine] = {Progress: self._sums, Checkpoint: self._ledgers}
+        self._counting = Counting(config, clients, cluster, topics, ends, isolation, engines)
+        self._peers = Peers(store, active, self._sums, totals)
+        self._results = Results(store.catalog, isolation, totals.served, ends)
         self._strays: str | None = None
         self.is_ready = False
 
+    @property
+    def config(self) -> Config:
+        return self._active.config
+
     def load(self) -> bool:
-        """One step of reading the state topic. True once the config's plans are running."""
-        self._topics.update()
+        """Read some of the state topic. True once all is read and the config is running."""
+        self._counting.topics.update()
         if not self._store.load():
             return False
         self.configure(self.config)
-        self._replay = self._peers.served_before(self._sums.editions)
-        self._measure_logs()
+        self._totals.replay = self._peers.served_before(self._sums.editions)
+        self._counting.measure_logs()
         return True
 
     def reload(self, config: Config) -> None:
-        """Run by this config, and try again all that this replica has set aside."""
+        """Run this config, and try again all that this replica has set aside."""
         is_same = repr(config) == repr(self.config) and config == self.config  # in order too
-        if self._isolation.own or not is_same:
-            self.configure(config, retried=list(self._isolation.own))
+        if (set_aside := list(self._active.isolation.own)) or not is_same:
+            self.configure(config, retried=set_aside)
 
     def configure(self, config: Config, retried: Collection[str] = ()) -> None:
-        """Run by this config. If that is refused, the earlier one is still running."""
+        """Build, validate and swap in a config. If that raises, the earlier one still runs."""
+        active, counting = self._active, self._counting
         require_readable_topics(config)
-        topics = Topics(config, self._clients, self._cluster, self._store)
-        topics.update()
+        topics = counting.topics.for_config(config)
         if topics.has_ledger:
-            self._ledgers.connect()
-        if self._editions:
-            self._count_pending()
+            self._ledgers.parts.connect()
+        if counting.editions:  # the plan is made from the snapshots, so they must hold all
+            counting.settle()
             self._sums.update_snapshots()
-        prepared = self._plans.prepare(config, topics.sources, self._isolation.remaining(retried))
-        self._plans.require_harmless(config, prepared)
+        candidate = self._planner.build(config, topics.sources, retried)
+        active.validate(candidate)
 
-        # What was set aside must be let go of before it is tried again.
-        self._run(self._editions)
-        self._isolation.lift({*retried, *self._isolation.own.keys() - config.experiments.keys()})
-        self._plans.follow(config, prepared)
-        self.config, self._topics = config, topics
-        self._forwarder.topics = self._ledgers.topics = topics
-        self._run([live for own in self._plans.editions.values() for live in own])
-        self._totals.retain()
-        self._outcomes.forget_findings()
-        self._ends.refresh_seconds = self._peers.refresh_seconds = config.refresh_seconds
+        self._reassign()  # what was set aside must be let go of before it is tried again
+        active.swap(candidate, retried)
+        counting.assign(config, topics, candidate.all_editions)
+        self._totals.retain(candidate.in_use)
+        counting.outcomes.forget_findings()
 
     def poll(self) -> None:
         """Serve the clients, and let go of partitions that the group has taken away."""
-        self._cluster.admin.poll(0)
+        self._counting.topics.poll()
         self._store.writer.poll()
         self._store.follow()
-        self._ledgers.release(self._membership.poll())
-        self._counting.close(set(self._inputs.sources) - self._wanted())
+        self._ledgers.parts.release(self._membership.poll())
+        self._counting.close(set(self._counting.inputs.sources) - self._wanted())
         # After `follow`, so that an unreadable snapshot is seen before anything is written over it.
         self._store.send_some()
 
     def drop_set_aside(self) -> None:
         """Free what is held for experiments that were set aside. The others are opened again."""
-        if len(self._isolation.running(self._editions)) < len(self._editions):
-            self._count_pending()
-            self._run(self._editions)
+        if self._counting.has_set_aside:
+            self._counting.settle()
+            self._reassign()
 
     def open_ledgers(self) -> None:
-        """A step of its own, so that a ledger that must wait holds up no other experiment."""
-        self._ledgers.open_owned()
+        """Restore newly owned parts. It is a step of its own, so that a wait holds up no other."""
+        self._ledgers.parts.open_owned()
 
     def open_partitions(self) -> None:
-        kafka, topics = self._topics.kafka, self._topics
-        shared = [*kafka.topics, *([kafka.repartition_topic] if topics.has_ledger else [])]
-        self._membership.subscribe(topic for topic in shared if topic in topics.by_name)
-        counted = len(self._counting.editions)
-        if counted < len(self._editions) and counted < len(countable := self._countable()):
-            self._count_pending()
-            self._counting.configure(self.config, countable)
-        if not (wanted := self._wanted() - set(self._inputs.sources)):
+        """Begin or resume the input partitions that should be read and are not."""
+        counting = self._counting
+        self._membership.subscribe(counting.topics.shared)
+        if counting.can_open_more:
+            counting.settle()
+            self._reassign()
+        if not (wanted := self._wanted() - set(counting.inputs.sources)):
             return
         # State first: judged against an old snapshot, the log would seem to have lost records.
         self._store.catch_up()
-        measure = partial(LogExtents, self._clients, self._cluster, topics, sorted(wanted))
-        if self._plans.are_overtaken((extents := measure()).firsts):
+        if self._planner.are_overtaken((extents := counting.extents(wanted)).firsts):
             self.configure(self.config)
-            extents = measure()  # since that has read more state
-        self._counting.prepare(extents)
-        self._survey()
-        if wanted <= set(self._topics.sources):
-            self._counting.open(extents, self._peers.served_before(self._editions))
+            extents = counting.extents(wanted)  # since that has read more state
+        counting.prepare(extents)
+        counting.update_topics()
+        if wanted <= set(counting.topics.sources):
+            counting.open(extents, self._peers.served_before(counting.editions))
         if silent := wanted - set(extents.sources):
             raise KafkaUnavailableError(f"{min(silent)} does not answer")
 
     def read(self) -> None:
-        self._ledgers.read()
+        """Take a batch from the repartition topic, and one from the input."""
+        self._ledgers.parts.read()
         self._counting.read()
 
     def settle_if_due(self) -> None:
-        if self._inputs.is_full:
-            self._count_pending()
-        elif self._counting.is_forwarding_due:
-            self._confirm_pending()
-            self._counting.forward()
+        self._counting.settle_if_due()
 
     def refresh(self, serve: Callable[[], None]) -> None:
-        """Count all that has been read, store it and serve it. The order makes it safe."""
-        sums, store, topics = self._sums, self._store, self._topics
+        """Count all that has been read, store it and serve it. This is the commit order."""
+        counting, peers, membership = self._counting, self._peers, self._membership
         try:
             # 1. Confirm the topics' ids, store the dead letters, and fold or forward the rows.
-            self._count_pending()
+            counting.settle()
         finally:
             # 2. Measure the logs. A replica that cannot count must see itself fall behind.
-            ends = self._measure_logs()
-            store.follow()
-            self._peers.listen(self.config.experiments, self._membership.owned)
+            ends = counting.measure_logs()
+            self._store.follow()
+            peers.listen(membership.owned)
             # 3. Store how far the sums reach. A successor replays that far before it is ready.
-            self._peers.announce(self._plans.running, self._membership.owned)
+            peers.announce(membership.owned)
             # 4. Only then may they enter the totals.
-            for live in sums.editions:
-                with self._isolation.step(live.name, Cause.FOLDING):
-                    self._totals.advance(live, topics.sources, self._ends.now, sums.subtotal(live))
-            due = {live.id: self._replay.get(live.id, {}) for live in sums.editions}
-            self._replay = self._totals.short_of(due, topics.sources, self._ends.now)
-            self.is_ready = not self._replay
+            self._advance_totals(self._sums)
+            self._totals.update_replay(
+                self._sums.editions, counting.topics.sources, counting.ends.now
+            )
+            self.is_ready = not self._totals.replay
         try:
             # 5. Store each ledger's rows, sums and offset in one transaction.
-            self._ledgers.checkpoint(ends)
+            counting.checkpoint(ends)
             # 6. Post the report.
             serve()
         finally:
             # 7. Queue subtotals for the other replicas, and the snapshots that are due.
             if self.is_ready:  # until then it may be reading partitions that others own
-                self._peers.share()
-            self._plans.write_back()
-            store.publish(sums.due_keys(set(topics.sources), self.config.refresh_seconds))
-            self._membership.commit({slot_of(s): at for s, at in self._inputs.lead_offsets.items()})
+                peers.share()
+            self._planner.write_back()
+            counting.queue_snapshots(self.config.refresh_seconds)
+            membership.commit({slot_of(s): at for s, at in counting.inputs.lead_offsets.items()})
 
     def tidy(self) -> None:
-        """What is due about once a refresh, but need not come before its report."""
-        self._outcomes.log_findings()
-        told, self._strays = self._strays, self._store.catalog.strays()
+        """Do what is due about once a refresh, but need not come before its report."""
+        counting, store, isolation = self._counting, self._store, self._active.isolation
+        counting.outcomes.log_findings()
+        told, self._strays = self._strays, store.catalog.strays()
         if self._strays and self._strays != told:
             log.warning("%s", self._strays[0].upper() + self._strays[1:])
-        if self._plans.are_outranked or self._isolation.is_retry_due:
-            self.configure(self.config, retried=self._isolation.repaired)
-        self._store.delete(self._store.reader.fragments.take_dead())
-        self._peers.forget_the_departed(self._editions)
-        elsewhere = [s for s in self._topics.sources if slot_of(s) not in self._membership.owned]
-        self._peers.look_for_strangers(self._plans.running, elsewhere)
+        if self._planner.are_outranked or isolation.is_retry_due:
+            self.configure(self.config, retried=isolation.repaired)
+        store.delete(store.reader.fragments.take_dead())
+        self._peers.forget_the_departed(counting.editions)
+        owned = self._membership.owned
+        elsewhere = [source for source in counting.topics.sources if slot_of(source) not in owned]
+        self._peers.look_for_strangers(elsewhere)
 
     def results(self) -> tuple[ExperimentReport, ...]:
-        """From the newest totals; none until this replica is ready."""
+        """Each experiment's report from the newest totals; none until this replica is ready."""
         if not self.is_ready:
             return ()
-        # A ledger's snapshots are stored before they are known here.
-        for live in self._isolation.running(live for live in self._editions if live.edition.parts):
-            with self._isolation.step(live.name, Cause.FOLDING):
-                self._totals.advance(live, self._topics.sources, self._ends.now)
-        return self._results.reports(self.config, self._plans.editions, self._topics.by_name)
+        self._advance_totals(self._ledgers)  # their snapshots are stored before they are known here
+        editions, topics = self._active.running.editions, self._counting.topics
+        return self._results.reports(self.config, editions, topics.by_name)
 
     def report(self, health: Health, experiments: tuple[ExperimentReport, ...]) -> Report:
-        """`health` has what the loop knows."""
-        problems = health.problem, self._topics.problem, self._inputs.registry_problem
-        replaying = "replaying to where its totals had been" if self._replay else None
+        """The whole report. `health` comes with what the loop knows, and is completed here."""
+        counting, store = self._counting, self._store
+        problems = health.problem, counting.topics.problem, counting.inputs.registry_problem
+        replaying = "replaying to where its totals had been" if self._totals.replay else None
         health = replace(
             health,
             caught_up=self.is_ready,
@@ -223,58 +209,43 @@ class Worker:
             refresh_seconds=self.config.refresh_seconds,
             assigned_partitions=len(self._membership.owned),
             rebalances=self._membership.rebalances,
-            snapshots_written=self._store.written,
-            snapshots_failed=self._store.failed,
-            snapshot_bytes=self._store.writer.bytes_written,
-            dead_letters=self._outcomes.dead_letters,
+            snapshots_written=store.written,
+            snapshots_failed=store.failed,
+            snapshot_bytes=store.writer.bytes_written,
+            dead_letters=counting.outcomes.dead_letters,
             stray_records=self._strays,
         )
-        return Report(self._outcomes.counts, experiments, health)
+        return Report(counting.outcomes.counts, experiments, health)
 
     def finish(self) -> None:
         """Store all that has been read, for a clean stop."""
         try:
             self.refresh(serve=lambda: None)
         finally:
-            self._counting.close(self._inputs.sources)
+            self._counting.close(self._counting.inputs.sources)
             if self._store.flush(_LAST_WRITE_SECONDS):
                 self._peers.leave()
                 self._store.flush(1)
 
     def close(self) -> None:
         own = [self._membership.consumer, self._store.reader.log.consumer]
-        close_all([*own, *self._inputs.consumers, *self._ledgers.consumers])
+        close_all([*own, *self._counting.inputs.consumers, *self._ledgers.parts.consumers])
 
-    def _run(self, editions: list[LiveEdition]) -> None:
-        """Count those of these that are not set aside, and hold nothing of any other."""
-        self._editions = self._isolation.running(editions)
-        self._counting.configure(self.config, self._countable())
-        self._ledgers.configure([live for live in self._editions if live.edition.parts])
+    def _reassign(self) -> None:
+        """Open the same editions again, without those that have been set aside."""
+        self._counting.assign(self.config, self._counting.topics, self._counting.editions)
 
-    def _survey(self) -> None:
-        """Learn the topics as they are now, and drop what was read from one since replaced."""
-        self._topics.update()
-        self._counting.close(set(self._inputs.sources) - set(self._topics.sources))
-
-    def _confirm_pending(self) -> None:
-        """Rows count only once their topic is known to be the same and their rejects are stored."""
-        self._survey()
-        self._outcomes.flush()
-
-    def _count_pending(self) -> None:
-        self._confirm_pending()
-        self._counting.settle()
-
-    def _measure_logs(self) -> Ends:
-        return self._ends.measure(self._cluster, self._topics.sources)
+    def _advance_totals(self, engine: Engine) -> None:
+        sources, ends = self._counting.topics.sources, self._counting.ends.now
+        for live in engine.editions:
+            with self._active.isolation.step(live.name, Cause.FOLDING):
+                self._totals.advance(live, sources, ends, engine.subtotal(live))
 
     def _wanted(self) -> set[Source]:
         """The partitions to read. A starting replica does not wait for the group to replay."""
-        owned = {s for s in self._topics.sources if slot_of(s) in self._membership.owned}
-        return owned.union(*self._replay.values()) & set(self._topics.sources)
-
-    def _countable(self) -> list[LiveEdition]:
-        return [live for live in self._editions if self._forwarder.can_open(live)]
+        sources = self._counting.topics.sources
+        owned = {source for source in sources if slot_of(source) in self._membership.owned}
+        return owned.union(*self._totals.replay.values()) & set(sources)
 
 
 def require_readable_topics(config: Config) -> None:

@@ -2,24 +2,20 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Mapping, Set
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import NamedTuple
 
-from msgspec.structs import replace
-
 from monitor.config import Definition
-from monitor.errors import kind_and_place
-from monitor.kafka.cluster import Source
-from monitor.report import Cause
+from monitor.errors import StateError, kind_and_place
+from monitor.kafka.cluster import NO_TOPIC_ID, Source, Topic
+from monitor.report import Cause, SetAside
 from monitor.state.fragments import MissingFragmentError
-from monitor.state.framing import UnreadableError, format_of
-from monitor.state.isolation import Isolation, UnreadableStateError
+from monitor.state.framing import NewerFormatError, UnreadableError, format_of
 from monitor.state.keys import ALIAS, LEDGER, LOSS, PLAN, REPLICA, SUBTOTAL, StateKey
 from monitor.state.losses import Loss, decode_loss
 from monitor.state.plan import Edition, Plan, decode_plan
 from monitor.state.presence import Presence, decode_presence
-from monitor.state.progress import Checkpoint, Progress
 from monitor.state.snapshot import (
     Outline,
     Snapshot,
@@ -33,8 +29,44 @@ from monitor.stats.user_sample import UserSample
 from monitor.text import excerpt
 
 Rank = tuple[int, int]
-_Name = tuple[str, str]
+EditionName = tuple[str, str]
 """An experiment, and one of its editions' ids."""
+
+
+class UnreadableStateError(StateError):
+    """Some of one experiment's stored state cannot be read."""
+
+    def __init__(self, what: str, problem: Exception, remedy: str) -> None:
+        cause = Cause.UNREADABLE_STATE
+        if isinstance(problem, NewerFormatError):
+            cause = Cause.NEWER_STATE
+            remedy = f"run the newer release of abmonitor that wrote it. If none has run, {remedy}"
+        self.fault = SetAside(cause, f"{what} {problem}", remedy)
+        super().__init__(str(self.fault))
+
+
+class StateUser:
+    """Whoever runs on the stored state: asked what it uses, and told when that is damaged.
+
+    This one runs nothing, which suits a command that only looks at the state.
+    """
+
+    @property
+    def in_use(self) -> Set[EditionName]:
+        return frozenset()
+
+    def is_set_aside(self, experiment: str) -> bool:
+        return False
+
+    def on_unreadable(self, experiment: str, error: UnreadableStateError) -> None:
+        """Called for a record that is in use and cannot be read."""
+
+    def on_repair(self, experiment: str) -> None:
+        """Called when a record of the experiment is deleted, or an unreadable one replaced."""
+
+    def storing(self, experiment: str) -> AbstractContextManager[None]:
+        """The context in which a record of the experiment is encoded and sent."""
+        return nullcontext()
 
 
 class _Undecoded(NamedTuple):
@@ -57,24 +89,23 @@ class _Shelf:
 class Catalog:
     """A key's snapshot is only ever replaced by one of higher rank."""
 
-    def __init__(self) -> None:
+    def __init__(self, user: StateUser | None = None) -> None:
+        self._user = user or StateUser()
         self.plans: dict[str, dict[StateKey, Plan]] = defaultdict(dict)
         self.presences: dict[str, tuple[Presence, float]] = {}
         """By replica, with the monotonic time at which it was read."""
         self.aliases: dict[str, str] = {}
         """By topic: the id of the one whose state is filed as of unknown id."""
-        self.topic_ids: dict[str, dict[str, None]] = defaultdict(dict)
+        self._topic_ids: dict[str, dict[str, None]] = defaultdict(dict)
         """By topic: the ids that state is filed under, in the order they were met."""
         self.in_log: dict[StateKey, Rank] = {}
         """For each plan and snapshot, the rank of its last record in the topic."""
-        self.erased: set[StateKey] = set()
+        self._erased: set[StateKey] = set()
         """Snapshots that were deleted from the topic while they were in use here."""
-        self.in_use: set[_Name] = set()
         self.losses: dict[str, dict[StateKey, Loss]] = defaultdict(dict)
         """By experiment."""
         self.unreadable: dict[bytes | None, StateRecord] = {}
         """By raw key, where that is the key's last record. None is ever written over."""
-        self.isolation = Isolation()
         self._shelves: dict[str, dict[str, _Shelf]] = defaultdict(lambda: defaultdict(_Shelf))
 
     def best_plan(self, experiment: str, fingerprint: str) -> Plan | None:
@@ -118,18 +149,31 @@ class Catalog:
             if replica in shelf.subtotals
         ]
 
-    def rebuilt(
-        self, edition: Edition, source: Source, beginning: Progress, first: int
-    ) -> Progress:
-        """A beginning, marked if it is the log's `first` offset and pruned sums began earlier."""
-        start = edition.definition.settings.start
-        was_whole = start and not edition.origin and edition.whole_since is None
-        lacks_history = beginning.first_offset <= first and any(
-            # If the logs reached back to its start after the prune, it needs nothing earlier.
-            loss.reached_before(source, first) and not (was_whole and edition.id > loss.id)
-            for loss in self.losses[edition.experiment].values()
-        )
-        return replace(beginning, truncated=True) if lacks_history else beginning
+    def filed_id(self, topic: Topic) -> str:
+        """The id that a topic's state is filed under. A broker reports all zeros for unknown.
+
+        So a topic stays the same one when its broker begins to report ids, or ceases to.
+        """
+        known = list(self._topic_ids[topic.name])
+        real = [each for each in known if each != NO_TOPIC_ID]
+        if topic.id == NO_TOPIC_ID:
+            return real[-1] if real else NO_TOPIC_ID
+        alias = self.aliases.get(topic.name, topic.id if known and not real else None)
+        return NO_TOPIC_ID if topic.id == alias else topic.id
+
+    def note_alias(self, topic: Topic) -> None:
+        """Know an alias that was just stored, without waiting to read it back."""
+        self.aliases[topic.name] = topic.id
+
+    def note_topic_replaced(self) -> None:
+        """The state topic was deleted, so none of what is known here is in the log any more."""
+        self.in_log.clear()
+
+    def take_erased(self, key: StateKey) -> bool:
+        """Whether a snapshot was deleted while in use. Each deletion is told once."""
+        is_erased = key in self._erased
+        self._erased.discard(key)
+        return is_erased
 
     def has_format_1(self, experiment: str) -> bool:
         shelves = self._shelves[experiment].values()
@@ -142,7 +186,7 @@ class Catalog:
     def keep(self, key: StateKey, snapshot: Snapshot) -> None:
         snapshots = self._shelf(key).snapshots
         known = snapshots.get(key.source)
-        if known is None or isinstance(snapshot.position, Checkpoint):
+        if known is None or snapshot.position.revision:  # a ledger may have met new topics
             self._note_topic_ids(key, snapshot.outline)
         if known is None or snapshot.position.rank > known.position.rank:
             snapshots[key.source] = snapshot
@@ -158,13 +202,13 @@ class Catalog:
             elif key and record.value is not None:
                 self._file(key, record.value, record)
         except Exception as error:
-            if isinstance(error, MissingFragmentError) and key in self.in_log and self.in_use:
+            if isinstance(error, MissingFragmentError) and key in self.in_log and self._user.in_use:
                 return  # compaction overtook this reader, so a later head is on its way
             if key is None or _is_lasting(key):
                 self._note_unreadable(record, error)
         else:
             if key and _is_lasting(key) and (was_unreadable or record.value is None):
-                self.isolation.note_repair(key.experiment)
+                self._user.on_repair(key.experiment)
 
     @property
     def lacks_fragments(self) -> bool:
@@ -188,7 +232,7 @@ class Catalog:
         strays = [
             record
             for record in self.unreadable.values()
-            if not record.key or record.key.experiment not in self.isolation
+            if not record.key or not self._user.is_set_aside(record.key.experiment)
         ]
         if not strays:
             return None
@@ -211,8 +255,8 @@ class Catalog:
         if not isinstance(error, UnreadableError):
             error = UnreadableError(f"cannot be decoded ({kind_and_place(error)})")
         record = self.unreadable[record.message.key()] = record._replace(problem=error)
-        if record.key and record.key[:2] in self.in_use:
-            self.isolation.set_aside(record.key.experiment, Cause.RESTORING, _refusal(record))
+        if record.key and record.key[:2] in self._user.in_use:
+            self._user.on_unreadable(record.key.experiment, _refusal(record))
 
     def _file(self, key: StateKey, value: bytes, record: StateRecord) -> None:
         kind, name, _ = key.source
@@ -248,7 +292,7 @@ class Catalog:
         kind, name, _ = key.source
         # Pruning an experiment that is set aside is a repair, and so is not undone. But a sound
         # copy of a corrupt record is worth keeping, unless its ledger's rows have gone with it.
-        is_kept = key.experiment not in self.isolation or (was_unreadable and kind != LEDGER)
+        is_kept = not self._user.is_set_aside(key.experiment) or (was_unreadable and kind != LEDGER)
         self.in_log.pop(key, None)
         if kind == SUBTOTAL:
             self._shelf(key).subtotals.pop(name, None)
@@ -256,8 +300,8 @@ class Catalog:
             self.presences.pop(name, None)
         elif kind == LOSS:
             self.losses[key.experiment].pop(key, None)
-        elif key[:2] in self.in_use and is_kept:
-            self.erased.add(key)
+        elif key[:2] in self._user.in_use and is_kept:
+            self._erased.add(key)
         elif kind == PLAN:
             self.plans[key.experiment].pop(key, None)
         else:
@@ -283,10 +327,8 @@ class Catalog:
         return shelf
 
     def _note_topic_ids(self, key: StateKey, stored: Outline) -> None:
-        position = stored.position
-        inflows = position.inflows if isinstance(position, Checkpoint) else ()
-        for source in [key.source, *(inflow.source for inflow in inflows)]:
-            self.topic_ids[source.topic][source.topic_id] = None
+        for source in [key.source, *stored.position.by_input(key.source)]:
+            self._topic_ids[source.topic][source.topic_id] = None
 
 
 def _is_lasting(key: StateKey) -> bool:

@@ -2,7 +2,7 @@
 
 import secrets
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from monitor.errors import ConfigError
 from monitor.kafka.cluster import Source
 from monitor.state.framing import Count, UnreadableError, header_of, pack
 from monitor.state.keys import LEDGER, LOSS, PLAN, StateKey
+from monitor.state.progress import Checkpoint, Position, Progress
 
 
 class Extent(Struct, frozen=True, array_like=True):
@@ -73,10 +74,15 @@ class Edition(Struct, frozen=True, omit_defaults=True, dict=True):
         )
 
     @cached_property
+    def position_kind(self) -> type[Position]:
+        """The kind of position that its snapshots hold, which decides the engine that counts it."""
+        return Checkpoint if self.definition.settings.per_user else Progress
+
+    @cached_property
     def parts(self) -> list[StateKey]:
         """The keys of its ledger's parts, if it has a ledger."""
         count = self.definition.config.require_kafka().ledger_partitions
-        numbers = range(count if self.definition.settings.per_user else 0)
+        numbers = range(count if self.position_kind is Checkpoint else 0)
         return [self.key(Source(LEDGER, "-", number)) for number in numbers]
 
     @property
@@ -87,6 +93,10 @@ class Edition(Struct, frozen=True, omit_defaults=True, dict=True):
     def is_upgrade(self) -> bool:
         """Whether it goes on from state of format 1 just as that was counted."""
         return bool(self.origin and self.origin.format_1_ids) and self.recount_from is None
+
+    def progress(self, positions: Mapping[Source, Position]) -> dict[Source, Progress]:
+        """How far it has got in each input partition, given its snapshots' positions."""
+        return self.position_kind.combined(positions, len(self.parts))
 
     def key(self, source: Source) -> StateKey:
         return StateKey(self.experiment, self.format_1_ids.get(source.topic, self.id), source)

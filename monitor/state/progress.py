@@ -1,7 +1,8 @@
 """How far a partition has been counted, as a snapshot stores it."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import ClassVar
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -14,6 +15,11 @@ ORDINAL_BITS = 16
 
 
 class Progress(Struct, frozen=True, omit_defaults=True):
+    """The position in one input partition: which of its offsets have been counted."""
+
+    has_one_writer: ClassVar[bool] = False
+    """Any replica may write such a snapshot, and may serve sums that it has not stored yet."""
+
     first_offset: Count
     next_offset: Count
     missed: Count = 0
@@ -50,6 +56,29 @@ class Progress(Struct, frozen=True, omit_defaults=True):
     def rank(self) -> tuple[int, int]:
         """Of two states of one partition, the one of higher rank holds more."""
         return self.rewinds, self.next_offset
+
+    @property
+    def revision(self) -> int:
+        """Always 0, since plain sums change only with the events that they count."""
+        return 0
+
+    def by_input(self, source: Source) -> "dict[Source, Progress]":
+        """The progress in each input partition, of a snapshot that is filed under `source`."""
+        return {source: self}
+
+    @staticmethod
+    def combined(positions: "Mapping[Source, Position]", parts: int) -> "dict[Source, Progress]":
+        """How far an edition has got in each input partition, given its snapshots' positions."""
+        own = {source: at for source, at in positions.items() if isinstance(at, Progress)}
+        assert len(own) == len(positions)
+        return own
+
+    @staticmethod
+    def newest_times(
+        positions: "Mapping[Source, Position]", times: Mapping[Source, int]
+    ) -> dict[Source, int]:
+        """The newest event time in each input partition, given that of each snapshot."""
+        return dict(times)
 
     def rewound(self, rewinds: int, end: int) -> "Progress":
         """After the log was cut back to `end`, unless that is known here already."""
@@ -110,6 +139,9 @@ class Sweep(Struct, frozen=True):
 class Checkpoint(Struct, frozen=True):
     """The position of one part of a ledger."""
 
+    has_one_writer: ClassVar[bool] = True
+    """Only the part's owner writes it, and its sums are served only once they are stored."""
+
     number: Count
     repartition_id: str
     next_offset: Count
@@ -122,19 +154,45 @@ class Checkpoint(Struct, frozen=True):
     def rank(self) -> tuple[int, int]:
         return 0, self.number
 
+    @property
+    def revision(self) -> int:
+        """Rises whenever the sums may have changed, which in a ledger takes no new event."""
+        return self.number
 
-def inflows_by_source(checkpoints: Iterable[Checkpoint]) -> dict[Source, list[Inflow]]:
+    def by_input(self, source: Source) -> dict[Source, Progress]:
+        """The progress in each input partition that this part has heard from."""
+        return {inflow.source: inflow.progress for inflow in self.inflows}
+
+    @staticmethod
+    def combined(positions: "Mapping[Source, Position]", parts: int) -> dict[Source, Progress]:
+        """The least progress of a ledger's `parts`, in the partitions that all have read."""
+        inflows = inflows_by_source(positions.values()).items()
+        return {source: _least_progress(own) for source, own in inflows if len(own) == parts}
+
+    @staticmethod
+    def newest_times(
+        positions: "Mapping[Source, Position]", times: Mapping[Source, int]
+    ) -> dict[Source, int]:
+        """A bound on the newest event time in each input partition, given that of each part."""
+        newest = max(times.values(), default=-1)
+        return {
+            # A clock is a median until its partition is idle, so it may trail the newest event.
+            source: max(i.clock for i in own) if all(i.is_idle for i in own) else newest
+            for source, own in inflows_by_source(positions.values()).items()
+        }
+
+
+Position = Progress | Checkpoint
+"""How far a snapshot reaches. Both kinds answer the same questions."""
+
+
+def inflows_by_source(checkpoints: Iterable[Position]) -> dict[Source, list[Inflow]]:
     inflows = defaultdict(list)
     for checkpoint in checkpoints:
+        assert isinstance(checkpoint, Checkpoint)
         for inflow in checkpoint.inflows:
             inflows[inflow.source].append(inflow)
     return dict(inflows)
-
-
-def ledger_progress(checkpoints: Iterable[Checkpoint], parts: int) -> dict[Source, Progress]:
-    """How far every part of a ledger has got, in the partitions that all of them have read."""
-    inflows = inflows_by_source(checkpoints).items()
-    return {source: _least_progress(own) for source, own in inflows if len(own) == parts}
 
 
 def _least_progress(inflows: Sequence[Inflow]) -> Progress:

@@ -21,7 +21,7 @@ from monitor.state.framing import (
     unpack,
 )
 from monitor.state.keys import LEDGER, StateKey
-from monitor.state.progress import Checkpoint, Progress
+from monitor.state.progress import Checkpoint, Position, Progress
 
 _UNFIT = "is corrupt: it does not fit its experiment"
 
@@ -29,7 +29,7 @@ _UNFIT = "is corrupt: it does not fit its experiment"
 class Outline(NamedTuple):
     """What can be read of a snapshot without its definition."""
 
-    position: Progress | Checkpoint
+    position: Position
     events: int
     newest_time: int
     oldest_time: int
@@ -41,7 +41,7 @@ class Snapshot:
     """The sums of one input partition, or of one part of a ledger."""
 
     tally: Tally
-    position: Progress | Checkpoint
+    position: Position
 
     @property
     def progress(self) -> Progress:

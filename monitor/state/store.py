@@ -9,8 +9,7 @@ from confluent_kafka import Producer
 
 from monitor.kafka.clients import Clients, KafkaUnavailableError
 from monitor.kafka.cluster import Cluster, Topic
-from monitor.report import Cause
-from monitor.state.catalog import Catalog, Rank
+from monitor.state.catalog import Catalog, Rank, StateUser
 from monitor.state.keys import StateKey
 from monitor.state.snapshot import Snapshot, encode_snapshot
 from monitor.state.topic import StateReader, StateWriter
@@ -23,14 +22,17 @@ _CATCH_UP_SECONDS = 2
 
 
 class StateStore:
-    def __init__(self, clients: Clients, cluster: Cluster, producer: Producer) -> None:
+    def __init__(
+        self, clients: Clients, cluster: Cluster, producer: Producer, user: StateUser
+    ) -> None:
         self.topic = clients.kafka.state_topic_name
-        self.catalog = Catalog()
+        self.catalog = Catalog(user)
         self.reader = StateReader(clients, cluster)
         self.writer = StateWriter(producer, self.topic)
         self.is_loaded = False
         self.written = self.failed = 0
         """Counts of snapshots."""
+        self._user = user
         self._sent: dict[StateKey, Rank] = {}
         self._outbox: dict[StateKey, Callable[[], None]] = {}
         self._target: dict[int, int] | None = None
@@ -40,7 +42,7 @@ class StateStore:
         """Follow the state topic, from its beginning if it is not the one followed so far."""
         if self.reader.attach(topic):
             log.error("Topic %s was deleted; writing the state back from memory", topic.name)
-            self.catalog.in_log.clear()
+            self.catalog.note_topic_replaced()
             self._sent, self._target = {}, None
 
     def load(self) -> bool:
@@ -102,7 +104,7 @@ class StateStore:
             if self.writer.room <= 0:
                 break
             if not self.writer.is_writing(key):
-                with self.catalog.isolation.step(key.experiment, Cause.STORING):
+                with self._user.storing(key.experiment):
                     self._outbox.pop(key)()
 
     def flush(self, seconds: float) -> bool:
@@ -124,7 +126,7 @@ class StateStore:
 
     def _send_snapshot(self, key: StateKey) -> None:
         catalog = self.catalog
-        if key.experiment in catalog.isolation or key.encode() in catalog.unreadable:
+        if self._user.is_set_aside(key.experiment) or key.encode() in catalog.unreadable:
             return
         if (snapshot := catalog.get(key)) and self.is_stale_in_log(key):
             value = encode_snapshot(key, snapshot)

@@ -11,7 +11,7 @@ import signal
 import subprocess
 from copy import deepcopy
 
-from monitor.state.planning.stored import progress_of
+from monitor.editions.history import progress_of
 from testbed.replica import ABMONITOR
 from testbed.tools import wait_for
 from tests.model import comparing, drawing, reference

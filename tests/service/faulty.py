@@ -8,20 +8,21 @@ import sys
 from pathlib import Path
 
 from monitor.cli import main
+from monitor.editions import running
 from monitor.events.selection import Selector
 from monitor.export import json_results, samples
 from monitor.service import results
-from monitor.service.edits import plans
-from monitor.service.ledger import forwarding, transactions
+from monitor.service.ledger import transactions
+from monitor.service.ledger.engine import LedgerEngine
 from monitor.service.ledger.part import Part
 from monitor.service.sums import backlog
-from monitor.service.sums.folding import PartitionSums
+from monitor.service.sums.folding import SumsEngine
 from monitor.state import store
 
 # By experiment: its cause, the function that fails, and how to tell whose call it is.
 STEPS = {
-    "planning": ("planning", plans, "share_of", lambda whole, *_: whole.name),
-    "restoring": ("restoring", PartitionSums, "_open", lambda _, live, *__: live.definition.name),
+    "planning": ("planning", running, "share_of", lambda whole, *_: whole.name),
+    "restoring": ("restoring", SumsEngine, "_open", lambda _, live, *__: live.definition.name),
     "selecting": ("selecting", Selector, "select", lambda own, *_: own.definition.name),
     "seeding": ("folding", backlog, "from_offsets", lambda *_: _caller("live").definition.name),
     "folding": ("folding", backlog, "with_rows", lambda definition, *_: definition.name),
@@ -30,7 +31,7 @@ STEPS = {
     "rendering": ("rendering", json_results, "role_of", lambda report, _: report.name),
     "user-forwarding": (
         "ledger",
-        forwarding.Forwarder,
+        LedgerEngine,
         "_send",
         lambda _, e, __: e.definition.name,
     ),

@@ -8,13 +8,13 @@ from confluent_kafka import Message
 from monitor.config import define, parse_config
 from monitor.config.identity import own_config
 from monitor.counting.sums import empty_tally
+from monitor.editions.isolation import Isolation
 from monitor.kafka.cluster import OffsetAndEpoch, Source
 from monitor.service.reading import resuming
-from monitor.service.reading.inputs import Inputs, Standing
+from monitor.service.reading.inputs import Inputs, ReadPosition
 from monitor.service.reading.lane import Lane
-from monitor.service.sums.folding import PartitionSums
+from monitor.service.sums.folding import SumsEngine
 from monitor.state.catalog import Catalog
-from monitor.state.isolation import Isolation
 from monitor.state.plan import Edition, LiveEdition
 from monitor.state.progress import Progress
 from monitor.state.snapshot import Snapshot
@@ -41,7 +41,7 @@ def inputs_that_fetch(offset, epoch):
 
 def fails_when_opened(inputs, seen):
     inputs.close(SOURCE)
-    inputs.assign(SOURCE, {LIVE.id: Standing(5000, 0)}, OffsetAndEpoch(*seen))
+    inputs.assign(SOURCE, {LIVE.id: ReadPosition(5000, 0)}, OffsetAndEpoch(*seen))
     return inputs.read(0) == {SOURCE}
 
 
@@ -77,11 +77,12 @@ def test_a_late_snapshot_from_under_another_leader_is_checked_first(epoch, mispl
         progress = Progress(0, offset, seen=OffsetAndEpoch(offset, epoch))
         catalog.keep(LIVE.edition.key(SOURCE), Snapshot(empty_tally(DEFINITION), progress))
 
-    sums, lane = PartitionSums(catalog := Catalog(), {}), Lane(None)
-    sums.editions = [LIVE]
+    catalog, lane = Catalog(), Lane(None)
+    sums = SumsEngine(SimpleNamespace(catalog=catalog), Isolation(), {})
+    sums.assign([LIVE], None)
     store(600, 0)
     sums.open(SimpleNamespace(sources=[SOURCE], resumed=lambda _, __, parts: parts[0]))
     lane.aim(SOURCE, {LIVE.id: 600}, OffsetAndEpoch(800, 1))
-    assert sums.settle(lane) == set()
+    assert list(sums.settle([lane])) == [set()]
     store(1000, epoch)
-    assert sums.settle(lane) == misplaced
+    assert list(sums.settle([lane])) == [misplaced]

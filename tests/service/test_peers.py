@@ -12,7 +12,7 @@ from monitor.service import peers
 from monitor.state.presence import Presence
 from tests.support.traffic import service_config
 
-KAFKA = parse_config(service_config({"topics": ["t"]})).kafka
+CONFIG = parse_config(service_config({"topics": ["t"]}))
 PLANS = {"ranker": SimpleNamespace(fingerprint="ours")}
 
 
@@ -24,8 +24,8 @@ def blame(monkeypatch):
     def look(catch_up):
         catalog = SimpleNamespace(presences={})
         store = SimpleNamespace(catalog=catalog, catch_up=lambda: catch_up(catalog.presences))
-        own = peers.Peers(KAFKA, store, None, None)
-        own.look_for_strangers(PLANS, [Source("t", "id", 0)])
+        own = peers.Peers(store, SimpleNamespace(config=CONFIG, plans=PLANS), None, None)
+        own.look_for_strangers([Source("t", "id", 0)])
         return own.problem
 
     return look

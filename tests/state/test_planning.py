@@ -4,8 +4,8 @@ import pytest
 
 from monitor.config import define, parse_config
 from monitor.config.identity import fingerprint, own_config
+from monitor.editions import Log, Stored, Verb, changes_of, propose
 from monitor.kafka.cluster import Source
-from monitor.state.planning import Log, Stored, Verb, changes_of, propose
 from monitor.state.progress import Progress
 from tests.support.traffic import EPOCH, experiment, service_config
 

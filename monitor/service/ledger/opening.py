@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 from monitor.config import Definition
 from monitor.counting.ledger import Ledger
+from monitor.editions.recount import inherited
 from monitor.kafka.clients import KafkaUnavailableError
 from monitor.kafka.log_reader import LogReader
-from monitor.service.edits.recounting import inherited
 from monitor.service.ledger.part import Part
 from monitor.service.ledger.restoring import changelog_from, restore
+from monitor.state.catalog import UnreadableStateError
 from monitor.state.framing import UnreadableError
-from monitor.state.isolation import UnreadableStateError
 from monitor.state.keys import StateKey
 from monitor.state.plan import Edition, LiveEdition
 from monitor.state.progress import Checkpoint, Inflow

@@ -8,6 +8,7 @@ from itertools import chain
 
 from confluent_kafka import Consumer, Message
 
+from monitor.editions.isolation import Isolation, is_shared
 from monitor.kafka.clients import Clients
 from monitor.kafka.cluster import NO_TOPIC_ID, Cluster, Source, Topic
 from monitor.kafka.log_reader import LogReader, log_ends
@@ -20,8 +21,8 @@ from monitor.service.ledger.opening import PartOpener
 from monitor.service.ledger.part import Part
 from monitor.service.ledger.transactions import AbortedError, Checkpointer, InDoubtError
 from monitor.service.topics import Topics
+from monitor.state.catalog import UnreadableStateError
 from monitor.state.framing import NewerFormatError, UnreadableError
-from monitor.state.isolation import UnreadableStateError, is_shared
 from monitor.state.ledger.repartition import decode_record
 from monitor.state.plan import LiveEdition
 from monitor.state.store import StateStore
@@ -38,14 +39,15 @@ class OwnedParts:
         clients: Clients,
         cluster: Cluster,
         store: StateStore,
+        isolation: Isolation,
         topics: Topics,
         membership: Membership,
         beat: Callable[[], None],
     ) -> None:
-        self.topics = topics
+        self._topics = topics
         self._clients, self._kafka, self._cluster = clients, clients.kafka, cluster
         self._store, self._membership, self._beat = store, membership, beat
-        self._isolation = store.catalog.isolation
+        self._isolation = isolation
         self._editions: Sequence[LiveEdition] = ()
         self._parts: dict[int, dict[bytes, Part]] = {}
         self._changelog_id: str | None = None
@@ -68,10 +70,10 @@ class OwnedParts:
     def connect(self) -> None:
         self._checkpointer.connect()
 
-    def configure(self, editions: Sequence[LiveEdition]) -> None:
+    def assign(self, editions: Sequence[LiveEdition], topics: Topics) -> None:
         """Keep the parts that these editions can go on with as they are."""
         kept = {live.id for live in editions if _limits(live) in map(_limits, self._editions)}
-        self._editions = editions
+        self._editions, self._topics = editions, topics
         for partition, parts in list(self._parts.items()):
             self._parts[partition] = {
                 k: part for k, part in parts.items() if part.key.edition in kept
@@ -87,7 +89,7 @@ class OwnedParts:
         self._drop_set_aside()
         if not self._editions:
             return
-        topic = self.topics.by_name[self._kafka.repartition_topic]
+        topic = self._topics.by_name[self._kafka.repartition_topic]
         self._drop(
             p for p, parts in self._parts.items() if self._is_outdated(parts.values(), topic)
         )
@@ -100,7 +102,7 @@ class OwnedParts:
         if not wanted:
             return
         self.connect()
-        changelog = self.topics.by_name[self._kafka.changelog_topic]
+        changelog = self._topics.by_name[self._kafka.changelog_topic]
         require_settled(self._cluster, changelog, wanted)
         self._store.catch_up()  # which waits out a checkpoint that the last owner may yet commit
         if not self._parts:
@@ -149,17 +151,16 @@ class OwnedParts:
         # blank metadata, which brokers let through unchecked.
         metadata = self._membership.consumer.consumer_group_metadata()
         self.release(self._membership.poll())
-        changelog_id, due = self.topics.by_name[self._kafka.changelog_topic].id, []
+        changelog_id, due = self._topics.by_name[self._kafka.changelog_topic].id, []
         # An id that comes or goes need not mean a new topic, so it is written anew with no alarm.
         are_ids_known = NO_TOPIC_ID not in (changelog_id, self._changelog_id)
         is_changelog_lost, self._changelog_id = changelog_id != self._changelog_id, changelog_id
-        erased = self._store.catalog.erased
         for part in self._all_parts():
-            if is_changelog_lost or part.key in erased:
-                if are_ids_known or part.key in erased:
+            is_erased = self._store.catalog.take_erased(part.key)
+            if is_changelog_lost or is_erased:
+                if are_ids_known or is_erased:
                     name = part.key.experiment
                     log.error("A ledger of experiment %s was deleted; writing it back", name)
-                erased.discard(part.key)
                 part.ledger.mark_unstored()
             with self._isolation.step(part.key.experiment, Cause.LEDGER):
                 part.count(self._sources())
@@ -213,7 +214,7 @@ class OwnedParts:
 
     def _drop_set_aside(self) -> None:
         if len(running := self._isolation.running(self._editions)) < len(self._editions):
-            self.configure(running)
+            self.assign(running, self._topics)
 
     def _reader(self, topic: str) -> LogReader:
         reader = LogReader(self._clients, topic)
@@ -225,7 +226,7 @@ class OwnedParts:
 
     def _sources(self) -> list[Source]:
         """Empty while a topic is missing, since its exposures may yet come."""
-        return [] if self.topics.problem else self.topics.sources
+        return [] if self._topics.problem else self._topics.sources
 
     def _drop(self, partitions: Iterable[int]) -> None:
         for partition in list(partitions):

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from msgspec.structs import replace
 
 from monitor.counting.ledger import Ledger
+from monitor.editions.recount import added, retracted
 from monitor.events.rows import joined
 from monitor.kafka.cluster import Source
 from monitor.service.coverage import Ends
-from monitor.service.edits.recounting import added, retracted
 from monitor.service.ledger.retractions import separated
 from monitor.service.reading.pending import from_place
 from monitor.state.keys import StateKey

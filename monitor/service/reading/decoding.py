@@ -8,14 +8,14 @@ import numpy as np
 
 from monitor.config import Config, Definition, Events
 from monitor.config.definition import described
+from monitor.editions.reach import is_same_format
 from monitor.events.batch import Batch
 from monitor.events.extraction import Extraction, Extractor
 from monitor.events.formats.messages import MessageDecoder
 from monitor.events.rows import BatchRows
 from monitor.kafka.input_reader import Chunk
-from monitor.service.reading.pending import Stream, from_time
+from monitor.service.reading.pending import Stream
 from monitor.state.plan import LiveEdition
-from monitor.state.planning.reach import is_same_format
 
 
 class Decoded(NamedTuple):
@@ -85,4 +85,5 @@ class _Reading:
     def rows(self, extractions: list[Extraction]) -> Iterator[tuple[Stream, BatchRows]]:
         for layer, extraction in zip(self._layers, extractions, strict=True):
             for name, rows in extraction.rows.items():
-                yield layer[name], from_time(rows, self._definitions[layer[name]].since)
+                since = self._definitions[layer[name]].since
+                yield layer[name], rows.take(rows.times >= since) if since else rows

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from confluent_kafka import Consumer
 
 from monitor.config import Config
+from monitor.editions.isolation import Isolation, is_shared
 from monitor.events.formats.messages import RegistryUnavailableError
 from monitor.kafka.clients import Clients
 from monitor.kafka.cluster import OffsetAndEpoch, Source
@@ -22,7 +23,6 @@ from monitor.service.reading.decoding import Decoded, Decoding
 from monitor.service.reading.lane import Lane, slot_of, trailing
 from monitor.service.reading.outcomes import Outcomes
 from monitor.service.reading.pending import TopicRows, addresses
-from monitor.state.isolation import Isolation, is_shared
 from monitor.state.plan import LiveEdition
 
 log = logging.getLogger(__name__)
@@ -33,7 +33,7 @@ _LEAD_BATCHES_PER_TURN = 4
 _FULL_BATCH_RECORDS = 4000
 
 
-class Standing(NamedTuple):
+class ReadPosition(NamedTuple):
     """Where an edition stands in a partition."""
 
     next_offset: int
@@ -57,7 +57,7 @@ class Inputs:
         self._clients, self._outcomes, self._isolation = clients, outcomes, isolation
         self._config: Config | None = None
         self._editions: Sequence[LiveEdition] = ()
-        self._standings: dict[Source, Mapping[str, Standing]] = {}
+        self._progress: dict[Source, Mapping[str, ReadPosition]] = {}
         self._groups: dict[Lane, tuple[list[LiveEdition], set[str]]] = {}
         """The editions that each lane decodes for, and the ids of those that it recounts."""
         self._decodings: dict[Lane, dict[str, Decoding]] = {}
@@ -73,7 +73,7 @@ class Inputs:
     @property
     def sources(self) -> Collection[Source]:
         """The open partitions."""
-        return self._standings.keys()
+        return self._progress.keys()
 
     @property
     def lead_offsets(self) -> dict[Source, int]:
@@ -90,13 +90,16 @@ class Inputs:
         self._waiting_until, self.registry_problem = {}, None
 
     def assign(
-        self, source: Source, standings: Mapping[str, Standing], seen: OffsetAndEpoch | None = None
+        self,
+        source: Source,
+        progress: Mapping[str, ReadPosition],
+        seen: OffsetAndEpoch | None = None,
     ) -> None:
         """Open a partition whose log was `seen` so, or share its editions out anew."""
         if lead := self.lanes[0].cursors.get(source):
             seen = lead.seen
-        positions = {edition: standing.next_offset for edition, standing in standings.items()}
-        free = {edition: at for edition, at in positions.items() if not standings[edition].is_held}
+        positions = {edition: at.next_offset for edition, at in progress.items()}
+        free = {edition: at for edition, at in positions.items() if not progress[edition].is_held}
         leading = free.keys() - trailing(free) or positions.keys()
         if len(self.lanes) == 1 and leading != positions.keys():
             self.lanes.append(Lane(InputReader(self._clients, 1)))
@@ -104,12 +107,12 @@ class Inputs:
             cursor = lane.cursors.get(source)
             if editions != (cursor.editions if cursor else set()):
                 lane.aim(source, {edition: positions[edition] for edition in editions}, seen)
-                lane.held |= {source for edition in editions if standings[edition].is_held}
-        self._standings[source], self._is_regrouped = standings, True
+                lane.held |= {source for edition in editions if progress[edition].is_held}
+        self._progress[source], self._is_regrouped = progress, True
 
     def close(self, source: Source) -> None:
         """Forget all that was read from a partition and not yet counted."""
-        self._standings.pop(source, None)
+        self._progress.pop(source, None)
         for lane in self.lanes:
             lane.aim(source, {})
 
@@ -147,9 +150,9 @@ class Inputs:
         for lane in self.lanes:
             served, recounting = set[str](), set[str]()
             for source, cursor in lane.cursors.items():
-                standings = self._standings[source]
+                progress = self._progress[source]
                 served |= cursor.editions
-                recounting |= {each for each in cursor.editions if standings[each].is_recounting}
+                recounting |= {each for each in cursor.editions if progress[each].is_recounting}
             lane.editions = served
             if lane is self.lanes[0]:
                 # It reads each record first, and so judges it for every edition.

@@ -115,10 +115,6 @@ def from_offsets(rows: TopicRows, offsets: Mapping[int, int]) -> TopicRows:
     return rows if is_new.all() else rows.take(is_new)
 
 
-def from_time(rows: AnyRows, since: int | None) -> AnyRows:
-    return rows.take(rows.times >= since) if since else rows
-
-
 def from_place(rows: AnyRows, first: int) -> AnyRows:
     """Of rows in the order of their places, those that do not come before `first`."""
     if not rows.size or rows.places[0] >= first:

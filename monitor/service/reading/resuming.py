@@ -7,11 +7,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from msgspec.structs import replace
 
 from monitor.config import Definition
+from monitor.editions.reach import earliest_needed
 from monitor.kafka.clients import Clients, KafkaUnavailableError
 from monitor.kafka.cluster import Cluster, OffsetAndEpoch, Source
 from monitor.kafka.truncation import Question, find_cuts
 from monitor.service.topics import Topics
-from monitor.state.planning.reach import earliest_needed
 from monitor.state.progress import Progress
 
 log = logging.getLogger(__name__)

@@ -20,9 +20,9 @@ from monitor.counting.sums import (
     subtracted,
     with_rows,
 )
+from monitor.editions.recount import added, retracted
 from monitor.events.rows import joined
 from monitor.kafka.cluster import Source
-from monitor.service.edits.recounting import added, retracted
 from monitor.service.reading.lane import Cursor
 from monitor.service.reading.pending import (
     PartitionRows,

@@ -3,26 +3,36 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from monitor.counting.sums import empty_tally, projected
+from monitor.editions.isolation import Isolation
+from monitor.editions.recount import inherited, is_outrun, marked_if_pruned
 from monitor.kafka.cluster import OffsetAndEpoch, Source
 from monitor.report import Cause
-from monitor.service.edits.recounting import inherited
-from monitor.service.reading.inputs import Standing
+from monitor.service.coverage import Ends
+from monitor.service.reading.inputs import ReadPosition
 from monitor.service.reading.lane import Cursor, Lane
 from monitor.service.reading.resuming import LogExtents
 from monitor.service.sums.backlog import Backlog
 from monitor.service.sums.schedule import SnapshotSchedule
-from monitor.state.catalog import Catalog
+from monitor.service.topics import Topics
 from monitor.state.keys import StateKey
 from monitor.state.plan import LiveEdition
 from monitor.state.progress import Progress
 from monitor.state.snapshot import Snapshot, Subtotal
+from monitor.state.store import StateStore
 
 
-class PartitionSums:
-    def __init__(self, catalog: Catalog, totals: Mapping[str, Subtotal]) -> None:
+class SumsEngine:
+    """Counts the editions that need no ledger. It is an `Engine`; see there for each method."""
+
+    is_due = False
+
+    def __init__(
+        self, store: StateStore, isolation: Isolation, totals: Mapping[str, Subtotal]
+    ) -> None:
         """`totals` are each edition's sums over all partitions, as last worked out."""
         self._editions: Sequence[LiveEdition] = ()
-        self._catalog, self._totals, self._isolation = catalog, totals, catalog.isolation
+        self._store, self._catalog = store, store.catalog
+        self._totals, self._isolation = totals, isolation
         self._opened: dict[Source, set[OffsetAndEpoch | None]] = {}
         """The open partitions, with what each was checked for cuts against."""
         self._backlogs: dict[str, Backlog] = {}
@@ -31,18 +41,19 @@ class PartitionSums:
 
     @property
     def editions(self) -> Sequence[LiveEdition]:
-        """Those that are not set aside. Set only while no partition is open."""
         return self._isolation.running(self._editions)
 
-    @editions.setter
-    def editions(self, editions: Sequence[LiveEdition]) -> None:
+    def assign(self, editions: Sequence[LiveEdition], topics: Topics) -> None:
+        self.update_snapshots()
         self._editions = editions
+
+    def can_open(self, live: LiveEdition) -> bool:
+        return True
 
     def is_new(self, live: LiveEdition, source: Source) -> bool:
         return source not in self._catalog.snapshots(live.edition)
 
     def stored(self, sources: Collection[Source]) -> Iterator[tuple[Source, Progress]]:
-        """Every progress that these partitions might be resumed from."""
         for known in map(self._known, self.editions):
             yield from ((s, known[s].progress) for s in sources if s in known)
 
@@ -54,12 +65,12 @@ class PartitionSums:
                 for source in extents.sources:
                     self._open(live, source, extents)
 
-    def close(self, sources: Collection[Source]) -> list[StateKey]:
-        """Returns the keys of their snapshots."""
+    def close(self, sources: Collection[Source]) -> None:
+        """Queue their snapshots, which are right whoever writes them, for the next owner."""
         if sources:
             self.update_snapshots()
             self._opened = {s: own for s, own in self._opened.items() if s not in sources}
-        return [live.edition.key(source) for live in self.editions for source in sources]
+        self._store.publish(live.edition.key(s) for live in self.editions for s in sources)
 
     def progress(self, live: LiveEdition) -> Mapping[Source, Progress]:
         """In the open partitions."""
@@ -69,18 +80,21 @@ class PartitionSums:
         """Of the open partitions."""
         return self._backlog(live).subtotal()
 
-    def standings(self, source: Source) -> Iterator[tuple[str, Standing]]:
+    def positions(self, source: Source) -> Iterator[tuple[str, ReadPosition]]:
         for live in self.editions:
             progress = self.progress(live)[source]
-            yield live.id, Standing(progress.next_offset, progress.recount[1])
+            yield live.id, ReadPosition(progress.next_offset, progress.recount[1])
 
-    def settle(self, lane: Lane) -> set[Source]:
-        """Count a lane's pending rows. Returns the partitions that must be opened again."""
-        misplaced = set[Source]()
-        for live in self.editions:
-            with self._isolation.step(live.name, Cause.FOLDING):
-                self._settle(live, lane, misplaced)
-        return misplaced
+    def settle(self, lanes: Sequence[Lane]) -> Iterator[set[Source]]:
+        for lane in lanes:
+            misplaced = set[Source]()
+            for live in self.editions:
+                with self._isolation.step(live.name, Cause.FOLDING):
+                    self._settle(live, lane, misplaced)
+            yield misplaced
+
+    def checkpoint(self, ends: Ends) -> None:
+        """Nothing: these sums can be counted again from the input, so they are stored later."""
 
     def update_snapshots(self) -> None:
         """Have the catalog's snapshots hold all that has been counted."""
@@ -89,8 +103,8 @@ class PartitionSums:
                 self._update_snapshots(live)
         self._backlogs.clear()  # those of experiments that are set aside may be half applied
 
-    def due_keys(self, current: Collection[Source], refresh_seconds: float) -> list[StateKey]:
-        """The snapshots to write now, of the open partitions and of any that is not `current`."""
+    def queue_snapshots(self, current: Collection[Source], refresh_seconds: float) -> None:
+        """Queue those that are due, of the open partitions and of any that is not `current`."""
         offsets = [at.next_offset for live in self.editions for at in self.progress(live).values()]
         ids, due = [live.id for live in self.editions], list[StateKey]()
         turns = self._schedule.due(ids, refresh_seconds, sum(offsets), len(offsets))
@@ -103,7 +117,7 @@ class PartitionSums:
                     self._take_over(live, source)
                 due += map(live.edition.key, (*self._opened, *retired))
         urgent, self._urgent = self._urgent, []
-        return urgent + due
+        self._store.publish(urgent + due)
 
     def _settle(self, live: LiveEdition, lane: Lane, misplaced: set[Source]) -> None:
         """Adds to `misplaced`."""
@@ -159,7 +173,9 @@ class PartitionSums:
         else:
             others = {other: own.progress for other, own in self._known(live).items()}
             progress = extents.beginning(live.definition, source, others)
-            progress = self._catalog.rebuilt(live.edition, source, progress, extents.firsts[source])
+            progress = marked_if_pruned(
+                self._catalog, live.edition, source, progress, extents.firsts[source]
+            )
             snapshot = Snapshot(empty_tally(live.definition), progress)
         self._catalog.keep(key, snapshot)
         self._opened[source].add(progress.seen)
@@ -178,8 +194,7 @@ class PartitionSums:
         if origin is None or (stored := self._catalog.snapshots(origin).get(source)) is None:
             return
         own = self._catalog.snapshots(edition).get(source)
-        # A replica of the earlier release may have counted on, during an upgrade or a rollback.
-        if own is None or (edition.is_upgrade and stored.position.rank > own.position.rank):
+        if own is None or is_outrun(edition, own, stored):
             tally = projected(stored.tally, origin.definition, live.definition)
             progress = inherited(edition, source, stored.progress)
             self._catalog.keep(key := edition.key(source), Snapshot(tally, progress))

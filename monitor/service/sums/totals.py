@@ -1,17 +1,16 @@
 """Adding up an edition's snapshots, and other replicas' subtotals, into one tally."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
-from monitor.config.definition import described
 from monitor.counting.sums import empty_tally, merged, projected
 from monitor.counting.sums.samples import merged_samples
+from monitor.editions.recount import own_and_inherited
 from monitor.kafka.cluster import Source
 from monitor.service.coverage import Ends
-from monitor.state.catalog import Catalog
+from monitor.state.catalog import Catalog, EditionName
 from monitor.state.plan import LiveEdition
-from monitor.state.presence import Offsets
-from monitor.state.progress import Progress, ledger_progress
+from monitor.state.progress import Progress
 from monitor.state.snapshot import Snapshot, Subtotal
 from monitor.stats.user_sample import UserSample
 
@@ -22,40 +21,37 @@ class Totals:
     def __init__(self, catalog: Catalog) -> None:
         self.served: dict[str, Subtotal] = {}
         """By the edition's id."""
+        self.replay: dict[str, dict[Source, int]] = {}
+        """How far editions were served before this replica started, where it is still short."""
         self._catalog = catalog
         self._contents: dict[str, object] = {}
 
-    def retain(self) -> None:
+    def retain(self, in_use: Collection[EditionName]) -> None:
         """Forget the editions that are no longer in use."""
-        for edition in self.served.keys() - {edition for _, edition in self._catalog.in_use}:
+        for edition in self.served.keys() - {edition for _, edition in in_use}:
             del self.served[edition], self._contents[edition]
 
     def advance(
         self, live: LiveEdition, sources: Sequence[Source], ends: Ends, mine: Subtotal | None = None
     ) -> None:
         """`sources` are the partitions that exist. `mine` is this replica's own subtotal."""
-        own, stand_ins = self._snapshots(live)
+        own, stand_ins = own_and_inherited(self._catalog, live.edition)
         subtotals = _best(self._catalog.subtotals(live.edition) | {"": mine}, own) if mine else []
         covered = {source: at for each in subtotals for source, at in each.progress.items()}
         # In a fixed order, so that the sums are rounded alike each time.
         rest = {source: own[source] for source in sorted(own.keys() - covered.keys())}
         stand_ins = {source: s for source, s in stand_ins.items() if source not in covered}
         current = rest | (stand_ins if live.edition.recount_from is None else {})
-        if live.edition.parts:
-            progress = ledger_progress(
-                (s.checkpoint for s in current.values()), len(live.edition.parts)
-            )
-        else:
-            progress = covered | {source: s.progress for source, s in current.items()}
+        progress = covered | live.edition.progress({at: s.position for at, s in current.items()})
 
-        last = self.served.get(live.id)
-        if last and not live.edition.parts and _falls_short(progress, last.progress, sources, ends):
+        last, has_one_writer = self.served.get(live.id), live.edition.position_kind.has_one_writer
+        if last and not has_one_writer and _falls_short(progress, last.progress, sources, ends):
             return
         tallies = [each.tally for each in subtotals] + [each.tally for each in rest.values()]
         contents = (
             [tally.events for tally in tallies] + [s.tally.events for s in stand_ins.values()],
             [min(at.next_offset, at.recount[1]) for at in progress.values()],
-            [s.position.rank for s in (rest | stand_ins).values() if live.edition.parts],
+            [s.position.revision for s in (rest | stand_ins).values() if s.position.revision],
         )
         if last and contents == self._contents[live.id]:
             self.served[live.id] = Subtotal(last.tally, progress)
@@ -70,11 +66,11 @@ class Totals:
             total = replace(total, samples=merged_samples([total.samples, *named]))
         self.served[live.id], self._contents[live.id] = Subtotal(total, progress), contents
 
-    def short_of(
-        self, offsets: Offsets, sources: Sequence[Source], ends: Ends
-    ) -> dict[str, dict[Source, int]]:
-        """Those of these offsets that the totals have not reached, and the logs still may."""
-        short = {}
+    def update_replay(
+        self, editions: Sequence[LiveEdition], sources: Sequence[Source], ends: Ends
+    ) -> None:
+        """Keep in `replay` only the offsets that the totals have not reached and still can."""
+        offsets, short = {live.id: self.replay.get(live.id, {}) for live in editions}, {}
         for edition in offsets.keys() & self.served.keys():
             reached = {s: at.next_offset for s, at in self.served[edition].progress.items()}
             if own := {
@@ -84,7 +80,7 @@ class Totals:
                 and reached.get(source, 0) < min(offset, ends.get(source, offset))
             }:
                 short[edition] = own
-        return short
+        self.replay = short
 
     def news(self, live: LiveEdition, mine: Subtotal) -> Subtotal:
         """A subtotal without the users that every reader of the state topic knows of."""
@@ -94,29 +90,6 @@ class Totals:
             for label, sample in mine.tally.samples.items()
         }
         return mine._replace(tally=replace(mine.tally, samples=samples))
-
-    def _snapshots(
-        self, live: LiveEdition
-    ) -> tuple[Mapping[Source, Snapshot], dict[Source, Snapshot]]:
-        """The edition's own, and its origin's for what it has not taken over yet."""
-        edition, origin = live.edition, live.edition.origin
-        own = self._catalog.snapshots(edition)
-        if origin is None or not edition.keeps_totals:
-            return own, {}
-        summed = [set(map(described, each.definition.measures)) for each in (edition, origin)]
-        if edition.parts and not summed[0] <= summed[1]:
-            return own, {}  # another cap takes the rows to work out
-        stand_ins = {
-            source: snapshot
-            for source, snapshot in self._catalog.snapshots(origin).items()
-            if source not in own
-            or (
-                edition.is_upgrade
-                and not edition.parts
-                and snapshot.position.rank > own[source].position.rank
-            )
-        }
-        return {source: s for source, s in own.items() if source not in stand_ins}, stand_ins
 
 
 def _best(

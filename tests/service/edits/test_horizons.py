@@ -7,7 +7,7 @@ import time
 import numpy as np
 import pytest
 
-from monitor.service.edits.horizons import whole_since
+from monitor.editions.horizons import whole_since
 from testbed.replica import ABMONITOR
 from tests.support.traffic import EPOCH, experiment, service_config
 

@@ -5,7 +5,7 @@ import signal
 import pytest
 
 from monitor.config import parse_config
-from monitor.service.edits.reloading import restart_keys
+from monitor.editions.config_file import restart_keys
 from tests.support.traffic import assert_serves, events, experiment, fold_offline, service_config
 
 NAMES = ("ranker", "banner")

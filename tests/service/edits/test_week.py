@@ -9,7 +9,7 @@ from itertools import groupby
 
 import pytest
 
-from monitor.state.planning.stored import progress_of
+from monitor.editions.history import progress_of
 from testbed.tools import public_data, wait_for
 from tests.support.traffic import assert_same_intervals, experiment, fold_edited, stored_plans
 

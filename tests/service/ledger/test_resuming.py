@@ -10,8 +10,8 @@ from monitor.config.identity import own_config
 from monitor.counting.ledger import Ledger
 from monitor.events.rows import NO_VARIANT, no_rows_of
 from monitor.kafka.cluster import OffsetAndEpoch, Topic
+from monitor.service.ledger.engine import _new_feed
 from monitor.service.ledger.feed import Feed
-from monitor.service.ledger.forwarding import _new_feed
 from monitor.service.ledger.part import Part
 from monitor.service.reading import resuming
 from monitor.service.reading.pending import PartitionRows

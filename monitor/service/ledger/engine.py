@@ -3,24 +3,27 @@
 import logging
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import partial
+from itertools import product
 
 import numpy as np
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
 from msgspec.structs import replace
 
+from monitor.editions.isolation import Isolation
+from monitor.editions.recount import marked_if_pruned, retracted
 from monitor.events.rows import no_rows_of
 from monitor.events.values import NO_TIME
 from monitor.kafka.clients import KafkaUnavailableError
 from monitor.kafka.cluster import Source
 from monitor.kafka.throttle import ThrottledLog
 from monitor.report import Cause
-from monitor.service.coverage import LogEnds
-from monitor.service.edits.recounting import retracted
+from monitor.service.coverage import Ends, LogEnds
 from monitor.service.ledger.feed import Feed
+from monitor.service.ledger.owned_parts import OwnedParts
 from monitor.service.ledger.retractions import interleaved
-from monitor.service.reading.inputs import Standing
+from monitor.service.reading.inputs import ReadPosition
 from monitor.service.reading.lane import Lane
 from monitor.service.reading.pending import Stream
 from monitor.service.reading.resuming import LogExtents
@@ -33,15 +36,32 @@ from monitor.state.progress import ORDINAL_BITS, Inflow, Progress, inflows_by_so
 
 log = logging.getLogger(__name__)
 
+_SEND_SECONDS = 0.25
 _MAX_UNDELIVERED_BYTES = 32 << 20
 _PATIENCE_SECONDS = 120  # for a slow partition that does not move, beyond kafka.idle_seconds
 
 
-class Forwarder:
-    def __init__(self, catalog: Catalog, producer: Producer, topics: Topics, ends: LogEnds) -> None:
+class LedgerEngine:
+    """Counts the editions that need a ledger. It is an `Engine`; see there for each method.
+
+    It sends their rows through the repartition topic. `parts` receives this replica's share.
+    """
+
+    def __init__(
+        self,
+        parts: OwnedParts,
+        catalog: Catalog,
+        isolation: Isolation,
+        producer: Producer,
+        topics: Topics,
+        ends: LogEnds,
+    ) -> None:
+        self.parts = parts
         self._editions: Sequence[LiveEdition] = ()
-        self._isolation = catalog.isolation
-        self.topics = topics
+        self._opened: Sequence[LiveEdition] = ()
+        """The editions that the input is read for."""
+        self._isolation, self._topics = isolation, topics
+        self._send_at = 0.0
         self._catalog, self._producer, self._ends = catalog, producer, ends
         self._feeds: dict[str, dict[Source, Feed]] = defaultdict(dict)
         # For a feed and a part: where a span landed in the repartition topic, and its end.
@@ -54,12 +74,16 @@ class Forwarder:
 
     @property
     def editions(self) -> Sequence[LiveEdition]:
-        """Those that are not set aside. Set only while no partition is open."""
         return self._isolation.running(self._editions)
 
-    @editions.setter
-    def editions(self, editions: Sequence[LiveEdition]) -> None:
-        self._editions = editions
+    @property
+    def is_due(self) -> bool:
+        return bool(self._sending) and time.monotonic() >= self._send_at
+
+    def assign(self, editions: Sequence[LiveEdition], topics: Topics) -> None:
+        self._editions, self._topics = editions, topics
+        self._opened = list(filter(self.can_open, editions))
+        self.parts.assign(editions, topics)
 
     def can_open(self, live: LiveEdition) -> bool:
         """A ledger with an origin says where to read from once all its parts have taken over."""
@@ -69,50 +93,66 @@ class Forwarder:
     def is_new(self, live: LiveEdition, source: Source) -> bool:
         return len(self._inflows(live).get(source, ())) < len(live.edition.parts)
 
-    def stored(self, sources: Sequence[Source]) -> Iterator[tuple[Source, Progress]]:
-        """Every progress that these partitions might be resumed from."""
-        for inflows in map(self._inflows, self.editions):
+    def stored(self, sources: Collection[Source]) -> Iterator[tuple[Source, Progress]]:
+        for inflows in map(self._inflows, self._sending):
             yield from ((s, inflow.progress) for s in sources for inflow in inflows.get(s, ()))
 
-    def open(self, source: Source, extents: LogExtents) -> None:
-        for live in self.editions:
-            with self._isolation.step(live.name, Cause.RESTORING):
-                inflows = self._inflows(live)
-                feed = _new_feed(self._catalog, live, source, inflows, extents)
-                parts = (inflow.progress for inflow in inflows.get(source, ()))
-                feed.recount_end = min(
-                    max((p.recount[1] for p in parts), default=0), extents.end(source)
-                )
-                self._feeds[live.id][source], self._receipts[feed] = feed, {}
+    def open(self, extents: LogExtents) -> None:
+        for source in extents.sources:
+            for live in self._sending:
+                with self._isolation.step(live.name, Cause.RESTORING):
+                    self._open(live, source, extents)
 
-    def close(self, source: Source) -> None:
-        for live in self._editions:
+    def close(self, sources: Collection[Source]) -> None:
+        for source, live in product(sources, self._opened):
             if feed := self._feeds[live.id].pop(source, None):
                 del self._receipts[feed]
                 self._failed.discard(feed)
 
-    def standings(self, source: Source) -> Iterator[tuple[str, Standing]]:
-        for live in self.editions:
+    def positions(self, source: Source) -> Iterator[tuple[str, ReadPosition]]:
+        for live in self._sending:
             feed = self._feeds[live.id][source]
-            yield (
-                live.id,
-                Standing(feed.position >> ORDINAL_BITS, feed.recount_end, feed.held.size > 0),
-            )
+            offset = feed.position >> ORDINAL_BITS
+            yield live.id, ReadPosition(offset, feed.recount_end, feed.held.size > 0)
 
-    def settle(self, lanes: Sequence[Lane]) -> set[Source]:
+    def settle(self, lanes: Sequence[Lane]) -> Iterator[set[Source]]:
+        yield self._forward(lanes)
+        self._send_at = time.monotonic() + _SEND_SECONDS
+
+    def subtotal(self, live: LiveEdition) -> None:
+        """None: a ledger's sums are served only from its checkpoints."""
+
+    def checkpoint(self, ends: Ends) -> None:
+        self.parts.checkpoint(ends)
+
+    def queue_snapshots(self, current: Collection[Source], refresh_seconds: float) -> None:
+        """Nothing: `checkpoint` has stored them."""
+
+    @property
+    def _sending(self) -> Sequence[LiveEdition]:
+        return self._isolation.running(self._opened)
+
+    def _open(self, live: LiveEdition, source: Source, extents: LogExtents) -> None:
+        inflows = self._inflows(live)
+        feed = _new_feed(self._catalog, live, source, inflows, extents)
+        ends = (inflow.progress.recount[1] for inflow in inflows.get(source, ()))
+        feed.recount_end = min(max(ends, default=0), extents.end(source))
+        self._feeds[live.id][source], self._receipts[feed] = feed, {}
+
+    def _forward(self, lanes: Sequence[Lane]) -> set[Source]:
         """Send the pending rows. Returns the partitions whose rows must be sent again."""
         for lane in lanes:
             lane.held = set()
-        if not self.editions:
+        if not self._sending:
             return set()
-        topic_id = self.topics.by_name[self.topics.kafka.repartition_topic].id
+        topic_id = self._topics.by_name[self._topics.kafka.repartition_topic].id
         previous_id, self._topic_id = self._topic_id or topic_id, topic_id
         if previous_id != topic_id:
             return set(lanes[0].cursors)
         if self._undelivered_bytes > _MAX_UNDELIVERED_BYTES and self._producer.flush(1):
             raise KafkaUnavailableError("cannot write to the repartition topic fast enough")
         lost = {feed.source for feed in self._failed}
-        for live in self.editions:
+        for live in self._sending:
             with self._isolation.step(live.name, Cause.LEDGER):
                 fed = [(lane, feed) for lane in lanes for feed in self._fed(live, lane)]
                 self._send(live, list(filter(None, self._release(live))))
@@ -124,7 +164,7 @@ class Forwarder:
 
     def _fed(self, live: LiveEdition, lane: Lane) -> Iterator[Feed]:
         """Gives a lane's pending rows to the feeds that it reads for."""
-        topics, earlier = self.topics.kafka.topics, live.earlier
+        topics, earlier = self._topics.kafka.topics, live.earlier
         new = {t: lane.pending.take(Stream(live.id, t)) for t in topics}
         old = {t: lane.pending.take(Stream(live.id, t, is_retracted=True)) for t in topics}
         for source, cursor in lane.cursors.items():
@@ -140,7 +180,7 @@ class Forwarder:
                 pieces = [interleaved(pieces, taken, earlier, live.definition)]
             feed.take(pieces, cursor.position, cursor.seen)
             if cursor.position >= self._ends.earlier.get(source, cursor.position + 1):
-                feed.note_caught_up(self.topics.kafka.idle_seconds)
+                feed.note_caught_up(self._topics.kafka.idle_seconds)
             yield feed
 
     def _release(self, live: LiveEdition) -> Iterator[Load | None]:
@@ -153,7 +193,7 @@ class Forwarder:
         clocks = self._active_clocks(live)
         slowest = sorted(clocks, key=clocks.__getitem__)[:2]
         is_stuck = bool(slowest) and self._is_stuck(live.id, clocks[slowest[0]])
-        budget = max(1, settings.max_waiting // (2 * len(self.topics.sources) or 1))
+        budget = max(1, settings.max_waiting // (2 * len(self._topics.sources) or 1))
         for source, feed in feeds.items():
             other = next((clocks[slow] for slow in slowest if slow != source), None)
             count = feed.held.size
@@ -167,7 +207,7 @@ class Forwarder:
     def _active_clocks(self, live: LiveEdition) -> dict[Source, int]:
         """This replica knows its own partitions better than the snapshots do."""
         feeds, inflows, clocks = self._feeds[live.id], self._inflows(live), {}
-        for source in self.topics.sources:
+        for source in self._topics.sources:
             stored = (
                 inflows[source] if len(inflows.get(source, ())) == len(live.edition.parts) else []
             )
@@ -181,7 +221,7 @@ class Forwarder:
         clock, since = self._waiting_since.get(edition, (None, 0.0))
         if clock != slowest_clock:
             self._waiting_since[edition] = slowest_clock, (since := time.monotonic())
-        return time.monotonic() - since > self.topics.kafka.idle_seconds + _PATIENCE_SECONDS
+        return time.monotonic() - since > self._topics.kafka.idle_seconds + _PATIENCE_SECONDS
 
     def _send(self, live: LiveEdition, loads: list[Load]) -> None:
         parts, feeds = len(live.edition.parts), self._feeds[live.id]
@@ -195,7 +235,7 @@ class Forwarder:
                 contents = [(feeds[span.source], span) for span in spans]
                 on_delivery = partial(self._on_delivery, key, contents, len(value))
                 self._undelivered_bytes += len(value)
-                topic = self.topics.kafka.repartition_topic
+                topic = self._topics.kafka.repartition_topic
                 try:
                     self._producer.produce(
                         topic, value, key.encode(), part, on_delivery=on_delivery
@@ -260,7 +300,7 @@ def _new_feed(
         return Feed(source, start, inflows, no_rows, opens=start not in parts or not is_level)
     known = {other: own[0].progress for other, own in by_source.items()}
     beginning = extents.beginning(live.definition, source, known)
-    beginning = catalog.rebuilt(live.edition, source, beginning, extents.firsts[source])
+    beginning = marked_if_pruned(catalog, live.edition, source, beginning, extents.firsts[source])
     if start:
         offset = min(start.next_offset, beginning.next_offset)
         beginning = replace(

@@ -14,12 +14,12 @@ from confluent_kafka import Message
 
 from monitor.arrays import Flags, Ints
 from monitor.config import Config, define_all
+from monitor.editions.history import Log, Logs
 from monitor.events.extraction import Extractor
 from monitor.events.formats.messages import MessageDecoder, RegistryUnavailableError
 from monitor.kafka.clients import Clients, KafkaUnavailableError
 from monitor.kafka.cluster import Cluster, Source
 from monitor.kafka.sampling import earliest_records
-from monitor.state.planning import Log, Logs
 
 _NEAR = 200
 """So many records show how much a partition is out of order."""

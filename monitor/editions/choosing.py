@@ -17,10 +17,10 @@ from monitor.config.identity import (
     selection,
 )
 from monitor.config.measures import USERS
+from monitor.editions.history import Logs, Stored
+from monitor.editions.reach import can_be_rebuilt, common_start, horizon
 from monitor.state.framing import FORMAT_VERSION
 from monitor.state.plan import Edition, Extent, new_id, share_of
-from monitor.state.planning.reach import can_be_rebuilt, common_start, horizon
-from monitor.state.planning.stored import Logs, Stored
 
 
 class Proposal(NamedTuple):

@@ -4,9 +4,9 @@ What the logs still hold is counted again under the new config. What they no lon
 was counted.
 """
 
-from monitor.state.planning.changes import Change, Verb, changes_of
-from monitor.state.planning.choosing import Proposal, propose
-from monitor.state.planning.stored import Log, Logs, Stored, stored_editions
+from monitor.editions.changes import Change, Verb, changes_of
+from monitor.editions.choosing import Proposal, propose
+from monitor.editions.history import Log, Logs, Stored, stored_editions
 
 __all__ = [
     "Change",

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from confluent_kafka import KafkaError, Message
 
 from monitor.config import Config, define_all
+from monitor.editions.history import progress_of
 from monitor.errors import MonitorError, StateError
 from monitor.kafka.clients import Clients, close_all
 from monitor.kafka.cluster import Cluster, Source
@@ -16,8 +17,7 @@ from monitor.state.catalog import Catalog
 from monitor.state.keys import LEDGER, LOSS, StateKey
 from monitor.state.losses import Loss, encode_loss
 from monitor.state.plan import new_id, plan_fingerprint
-from monitor.state.planning.stored import progress_of
-from monitor.state.progress import Checkpoint, Progress
+from monitor.state.progress import Position
 from monitor.state.snapshot import outline
 from monitor.state.topic import PARTITION, StateReader
 
@@ -188,10 +188,6 @@ class Inventory:
             raise MonitorError(f"cannot write to topic {topic}: {cause}")
 
 
-def _firsts(source: Source, position: Progress | Checkpoint) -> dict[Source, int]:
-    progress = (
-        {inflow.source: inflow.progress for inflow in position.inflows}
-        if isinstance(position, Checkpoint)
-        else {source: position}
-    )
-    return {s: at.first_offset for s, at in progress.items() if at.next_offset > at.first_offset}
+def _firsts(source: Source, position: Position) -> dict[Source, int]:
+    progress = position.by_input(source).items()
+    return {s: at.first_offset for s, at in progress if at.next_offset > at.first_offset}

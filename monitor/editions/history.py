@@ -14,7 +14,7 @@ from monitor.state import format_1
 from monitor.state.catalog import Catalog
 from monitor.state.keys import LEDGER
 from monitor.state.plan import Edition
-from monitor.state.progress import Checkpoint, Progress, inflows_by_source, ledger_progress
+from monitor.state.progress import Progress
 
 _KEYS_SINCE_FORMAT_2 = (
     "cuped",
@@ -97,21 +97,11 @@ def progress_of(catalog: Catalog, edition: Edition) -> Stored:
     outlines = catalog.outlines(edition)
     events = sum(outline.events for outline in outlines.values())
     oldest = min((o.oldest_time for o in outlines.values() if o.events), default=0)
-    if not edition.parts:
-        progress = {s: o.position for s, o in outlines.items() if isinstance(o.position, Progress)}
-        times = {source: outline.newest_time for source, outline in outlines.items()}
-        return Stored(edition, progress, times, events, True, oldest)
-    parts = [o.position for o in outlines.values() if isinstance(o.position, Checkpoint)]
-    newest = max((outline.newest_time for outline in outlines.values()), default=-1)
-    times = {
-        # A clock is a median until its partition is idle, so it may be short of the newest event.
-        source: max(i.clock for i in inflows) if all(i.is_idle for i in inflows) else newest
-        for source, inflows in inflows_by_source(parts).items()
-    }
-    count = len(edition.parts)
-    return Stored(
-        edition, ledger_progress(parts, count), times, events, len(parts) == count, oldest
-    )
+    kind = edition.position_kind
+    positions = {s: o.position for s, o in outlines.items() if isinstance(o.position, kind)}
+    times = kind.newest_times(positions, {s: o.newest_time for s, o in outlines.items()})
+    has_all_parts = len(positions) >= len(edition.parts)
+    return Stored(edition, edition.progress(positions), times, events, has_all_parts, oldest)
 
 
 def _format_1(catalog: Catalog, definition: Definition) -> Iterator[Edition]:

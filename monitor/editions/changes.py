@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from monitor.config import Definition
 from monitor.config.identity import breakdowns, discontinuity
+from monitor.editions.choosing import Proposal
+from monitor.editions.history import Logs, Stored
+from monitor.editions.reach import can_be_rebuilt
 from monitor.state.plan import Edition
-from monitor.state.planning.choosing import Proposal
-from monitor.state.planning.reach import can_be_rebuilt
-from monitor.state.planning.stored import Logs, Stored
 
 
 class Verb(StrEnum):

@@ -15,24 +15,12 @@ from confluent_kafka import KafkaException
 from monitor.errors import ConfigError, MonitorError, StateError
 from monitor.kafka.clients import KafkaUnavailableError
 from monitor.report import Cause, SetAside
-from monitor.state.framing import NewerFormatError
+from monitor.state.catalog import UnreadableStateError
 from monitor.state.plan import LiveEdition
 
 log = logging.getLogger(__name__)
 
 _REPAIR_SECONDS = 1  # of quiet, since a prune deletes many records
-
-
-class UnreadableStateError(StateError):
-    """Some of one experiment's stored state cannot be read."""
-
-    def __init__(self, what: str, problem: Exception, remedy: str) -> None:
-        cause = Cause.UNREADABLE_STATE
-        if isinstance(problem, NewerFormatError):
-            cause = Cause.NEWER_STATE
-            remedy = f"run the newer release of abmonitor that wrote it. If none has run, {remedy}"
-        self.fault = SetAside(cause, f"{what} {problem}", remedy)
-        super().__init__(str(self.fault))
 
 
 def is_shared(error: Exception) -> bool:

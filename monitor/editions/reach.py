@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from monitor.config import Definition
 from monitor.config.times import microseconds
+from monitor.editions.history import Logs, Stored
 from monitor.kafka.cluster import Source
-from monitor.state.planning.stored import Logs, Stored
 
 _SAME_RETENTION_MICROSECONDS = 3600 * 10**6
 
