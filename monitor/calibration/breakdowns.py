@@ -1,5 +1,6 @@
 """Blank tests' histograms and sums by segment value, for the same splits as their other sums."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -22,6 +23,7 @@ from monitor.stats.buckets import (
     bucket_picks,
     coarser,
     picked_steps,
+    steps_of,
 )
 from monitor.stats.quantiles import Histogram
 
@@ -29,13 +31,13 @@ _ROWS_AT_A_TIME = 1 << 15
 
 
 class Binned(NamedTuple):
-    """One measure's events, as a histogram takes them."""
+    """One measure's events or users' totals, as a histogram takes them."""
 
     buckets: Ints
     """Those in use."""
     precision: int
     looks: list[Ints]
-    """For each look, rows of (user, group, phase, place among the buckets' steps)."""
+    """For each look, rows of (user, group, phase, place among the buckets' steps, count)."""
 
 
 class Breakdown(NamedTuple):
@@ -45,7 +47,7 @@ class Breakdown(NamedTuple):
     steps: list[Step]
     """Their `phases` run over each group's phases in turn. Empty if it is left whole."""
     events: dict[int, Binned]
-    """By measure column."""
+    """By their place in `Definition.histogram_places`."""
 
 
 def breakdown_of(
@@ -60,13 +62,38 @@ def breakdown_of(
     events, precision = {}, PRECISION if segment is None else SEGMENT_PRECISION
     for measure in definition.histograms:
         rows = np.flatnonzero(history.counted[:, measure])
-        own = coarser(_steps(definition, history, rows, measure), PRECISION - precision)
-        buckets = np.union1d(own >> STEP_BITS, [0])
-        places = buckets.searchsorted(own >> STEP_BITS) << STEP_BITS | own % STEPS_PER_BUCKET
-        table = np.column_stack([history.users[rows], groups[rows], history.phases[rows], places])
+        own, once = _steps(definition, history, rows, measure), np.ones_like(rows)
+        table = np.column_stack(
+            [history.users[rows], groups[rows], history.phases[rows], own, once]
+        )
         ends = rows.searchsorted(np.arange(looks + 1) * len(groups) // looks)
-        events[measure] = Binned(buckets, precision, [table[a:b] for a, b in pairwise(ends)])
+        events[measure] = _binned([table[a:b] for a, b in pairwise(ends)], precision)
+    for measure in definition.user_histograms:
+        moves = list(_moves_of_totals(history, groups, measure, looks))
+        events[definition.width + measure] = _binned(moves, precision)
     return Breakdown(count, steps, events)
+
+
+def _binned(looks: list[Ints], precision: int) -> Binned:
+    """From rows like those of `Binned.looks`, which still hold steps in place of their places."""
+    steps = [coarser(rows[:, 3], PRECISION - precision) for rows in looks]
+    buckets = np.union1d(np.concatenate(steps) >> STEP_BITS, [0])
+    for rows, own in zip(looks, steps, strict=True):
+        rows[:, 3] = buckets.searchsorted(own >> STEP_BITS) << STEP_BITS | own % STEPS_PER_BUCKET
+    return Binned(buckets, precision, looks)
+
+
+def _moves_of_totals(history: History, groups: Ints, measure: int, looks: int) -> Iterator[Ints]:
+    """At each look, every user with a new event leaves their total's step, and enters the next."""
+    totals, group_of = np.zeros(len(history.hashes)), np.zeros(len(history.hashes), np.int64)
+    group_of[history.users] = groups
+    for users, phases, changes in history.steps(looks):
+        was_counted, before = 1 - changes[:, -1].astype(np.int64), totals[users]
+        totals[users] += changes[:, measure]
+        who = users, group_of[users], phases
+        left = np.column_stack([*who, steps_of(before, PRECISION), -was_counted])
+        entered = np.column_stack([*who, steps_of(totals[users], PRECISION), np.ones_like(users)])
+        yield np.vstack([left, entered])
 
 
 def _steps(definition: Definition, history: History, rows: Ints, measure: int) -> Ints:
@@ -110,7 +137,9 @@ class BreakdownSplits:
         for measure, events in self._breakdown.events.items():
             steps = self._steps[measure]
             for start in range(0, len(events.looks[look]), _ROWS_AT_A_TIME):
-                users, groups, phases, places = events.looks[look][start:][:_ROWS_AT_A_TIME].T
+                users, groups, phases, places, counts = events.looks[look][start:][
+                    :_ROWS_AT_A_TIME
+                ].T
                 bucket = (
                     tests,
                     groups,
@@ -119,9 +148,9 @@ class BreakdownSplits:
                     places >> STEP_BITS,
                 )
                 cells = np.asarray(np.ravel_multi_index(bucket, steps.shape[:5]))
-                fold(self._weighted[measure], splits.seeds[users], cells, np.ones((len(users), 1)))
+                fold(self._weighted[measure], splits.seeds[users], cells, 1.0 * counts[:, None])
                 flat = (cells << STEP_BITS | places % STEPS_PER_BUCKET).ravel()
-                np.add.at(steps.reshape(-1), flat, 1.0)
+                np.add.at(steps.reshape(-1), flat, np.tile(1.0 * counts, len(cells)))
 
     def histograms(self, replicates: int) -> dict[int, Histogram]:
         """With the axes [test, group, variant, phase], from the first `replicates` weights."""

@@ -39,7 +39,9 @@ class Definition:
     columns: Mapping[str, int]
     """Each measure's place on that axis, by name."""
     histograms: tuple[int, ...]
-    """The places of the measures that quantiles are of."""
+    """The places of the measures that quantiles over events are of."""
+    user_histograms: tuple[int, ...]
+    """Likewise, for quantiles over users."""
     counts_every_event: bool
     """Any event that names a variant counts its user, whether or not a measure matches it."""
     has_format_2_rules: bool = False
@@ -70,11 +72,11 @@ class Definition:
 
     @property
     def histogram_places(self) -> tuple[int, ...]:
-        """What each of its histograms is filed under."""
-        return self.histograms
+        """What each of its histograms is filed under. Those over users follow the measure axis."""
+        return (*self.histograms, *(self.width + column for column in self.user_histograms))
 
     def histogram_place(self, metric: Metric) -> int:
-        return self.columns[metric.measure]
+        return self.columns[metric.measure] + self.width * (metric.kind is Kind.USER_QUANTILE)
 
     @property
     def salt(self) -> int:
@@ -143,6 +145,7 @@ def define(
         measures=tuple(by_description[description] for description in order),
         columns=columns,
         histograms=places_for(Kind.EVENT_QUANTILE),
+        user_histograms=places_for(Kind.USER_QUANTILE),
         counts_every_event=_counts_every_event(config, settings, served, named),
         has_format_2_rules=has_format_2_rules,
     )

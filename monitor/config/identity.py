@@ -22,7 +22,8 @@ _INFERENCE_KEYS = {
     "min_duration",
 }
 _KEYS_IN_THE_AXES = {"guardrails", "metrics", "phases", "segments", "variants"}
-_KIND_MARKS = {Kind.RATIO: False, Kind.EVENT_QUANTILE: True}  # as stored digests have them
+# As stored digests have them.
+_KIND_MARKS = {Kind.RATIO: False, Kind.EVENT_QUANTILE: True, Kind.USER_QUANTILE: "users"}
 
 
 class Breakdown(NamedTuple):
@@ -124,7 +125,8 @@ def needs_format_3(definition: Definition) -> bool:
 def fingerprint(definition: Definition) -> str:
     """Equal for two definitions that give the same sums from the same records."""
     axes = list(map(described, definition.measures)), definition.histograms, _segments(definition)
-    return digest([selection(definition), axes, definition.counts_every_event])
+    added = [definition.user_histograms] if definition.user_histograms else []
+    return digest([selection(definition), axes, definition.counts_every_event, *added])
 
 
 def digest(description: Any) -> str:

@@ -52,20 +52,25 @@ class Kind(Enum):
     """The totals of its measures."""
     EVENT_QUANTILE = auto()
     """A histogram of its measure's values, an event at a time."""
+    USER_QUANTILE = auto()
+    """A histogram of its measure's totals, a user at a time."""
 
 
 class Metric(Section):
-    """A numerator with or without a denominator, or a quantile of a measure's event values."""
+    """A numerator with or without a denominator, or a quantile of a measure."""
 
     numerator: Name | None = None
     denominator: Name | None = None
     quantile: float | None = None
     of: Name | None = None
+    over: Literal["events", "users"] = "events"
     better: Literal["higher", "lower"] = "higher"
 
     @property
     def kind(self) -> Kind:
-        return Kind.RATIO if self.of is None else Kind.EVENT_QUANTILE
+        if self.of is None:
+            return Kind.RATIO
+        return Kind.USER_QUANTILE if self.over == "users" else Kind.EVENT_QUANTILE
 
     @property
     def measure(self) -> str:
@@ -82,6 +87,9 @@ class Metric(Section):
         if self.quantile is None and self.of is None:
             if self.numerator is None:
                 raise KeyProblemError("numerator", problem="this key is required; add it")
+            if "over" in self.model_fields_set:
+                problem = "only a quantile has it; for a mean per user, set denominator: users"
+                raise KeyProblemError("over", problem=problem)
         elif self.numerator or self.denominator:
             key = "numerator" if self.numerator else "denominator"
             problem = "a quantile has none; write it as in {quantile: 0.95, of: latency}"

@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from monitor.config.base import KeyProblemError, Name, Section, canonical_label
 from monitor.config.events import Events
 from monitor.config.experiments import Experiment
-from monitor.config.measures import USERS, Measure, Metric, Segment
+from monitor.config.measures import USERS, Kind, Measure, Metric, Segment
 from monitor.config.service import Http, Kafka
 from monitor.errors import ConfigError
 from monitor.text import suggestion
@@ -47,8 +47,9 @@ class Config(Section):
         for name, metric in self.metrics.items():
             _require(metric.numerator, [*self.measures, USERS], "metrics", name, "numerator")
             _require(metric.denominator, [*self.measures, USERS], "metrics", name, "denominator")
-            if metric.of is not None:
-                self._has_event_values(name, metric.of)
+            _require(metric.of, self.measures, "metrics", name, "of")
+            if metric.kind is Kind.EVENT_QUANTILE:
+                self._has_event_values(name, metric.measure)
         if len(set(map(canonical_label, self.experiments))) < len(self.experiments):
             raise KeyProblemError("experiments", problem="two names spell one value; rename one")
         for name, experiment in self.experiments.items():
@@ -68,12 +69,12 @@ class Config(Section):
         return self
 
     def _has_event_values(self, metric: str, name: str) -> None:
-        _require(name, self.measures, "metrics", metric, "of")
         if self.measures[name].value is None:
             problem = f"a quantile is of events' values; give measure {name!r} a value"
+            problem += ", or set over: users for a quantile of each user's count"
         elif self.measures[name].cap is not None:
             problem = f"a quantile is over events, and the cap on {name!r} is on users' totals; "
-            problem += "use a measure without one"
+            problem += "use a measure without one, or set over: users"
         else:
             return
         raise KeyProblemError("metrics", metric, "of", problem=problem)
@@ -98,6 +99,11 @@ class Config(Section):
             f"the measure users in metric {metric!r}"
             for metric in self.experiments[name].all_metrics
             if USERS in self.metrics[metric].measures
+        ]
+        needs += [
+            f"the quantile over users in metric {metric!r}"
+            for metric in self.experiments[name].all_metrics
+            if self.metrics[metric].kind is Kind.USER_QUANTILE
         ]
         if self.events.has_ids:
             needs.append("dropping repeats of events.fields.id")

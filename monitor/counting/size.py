@@ -57,7 +57,7 @@ def _size(definition: Definition, *, is_filled: bool) -> Size:
     sums = arms * definition.width * columns * _FLOAT
     slices = timeline.MAX_SLICES * arms * definition.width * (1 + timeline.REPLICATES) * _FLOAT
     buckets = _BUCKETS if is_filled else _FEWEST_BUCKETS
-    counts = arms * len(definition.histograms) * buckets * (columns + STEPS_PER_BUCKET)
+    counts = arms * len(definition.histogram_places) * buckets * (columns + STEPS_PER_BUCKET)
     tally, samples, folding = sums, 0, 0
     if is_filled:
         tally = groups * sums + slices + counts * _COUNT * (1 + groups) // 2

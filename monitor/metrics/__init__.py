@@ -10,7 +10,11 @@ from monitor.stats.comparison import Rule
 
 __all__ = ["ArmSums", "At", "Estimate", "Ratios", "estimates_of"]
 
-_ESTIMATORS: dict[Kind, type[Estimate]] = {Kind.RATIO: Ratios, Kind.EVENT_QUANTILE: Quantiles}
+_ESTIMATORS: dict[Kind, type[Estimate]] = {
+    Kind.RATIO: Ratios,
+    Kind.EVENT_QUANTILE: Quantiles,
+    Kind.USER_QUANTILE: Quantiles,
+}
 
 
 def estimates_of(

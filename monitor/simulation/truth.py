@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from monitor.config import USERS, Definition, Measure, Metric, define_all
+from monitor.config.measures import Kind
 from monitor.errors import ConfigError
 from monitor.events.extraction import Extraction, Extractor
 from monitor.events.formats.messages import MessageDecoder
@@ -30,6 +31,8 @@ class TrueLift:
     lift: float
     """Of every treatment over the control, before any cap."""
     is_capped: bool
+    is_of_mean: bool = False
+    """It is that of the users' mean, while the metric is a quantile of their totals."""
 
 
 def true_lifts(traffic: Traffic) -> list[TrueLift]:
@@ -50,7 +53,8 @@ def true_lifts(traffic: Traffic) -> list[TrueLift]:
             metric = config.metrics[name]
             lift = _value(metric, treatment) / _value(metric, control) - 1
             is_capped = any(config.measures[part].cap for part in metric.measures if part != USERS)
-            lifts.append(TrueLift(definition.name, name, round(lift, 9), is_capped))
+            is_of_mean = metric.kind is Kind.USER_QUANTILE
+            lifts.append(TrueLift(definition.name, name, round(lift, 9), is_capped, is_of_mean))
     return lifts
 
 
@@ -62,9 +66,16 @@ class _Expected(NamedTuple):
 
 
 def _value(metric: Metric, expected: Mapping[str, _Expected]) -> float:
-    """A treatment multiplies every value alike, so a quantile moves as the mean does."""
+    """A treatment multiplies every value alike, so a quantile over events moves as the mean does.
+
+    For a quantile over users this is their mean, which is all that is known of it.
+    """
     total, events = expected[metric.measure]
-    below = events if metric.quantile else expected[metric.denominator or USERS].total
+    below = (
+        events
+        if metric.kind is Kind.EVENT_QUANTILE
+        else expected[metric.denominator or USERS].total
+    )
     return total / below if below else 0.0
 
 
@@ -87,7 +98,8 @@ def describe_truth(traffic: Traffic, now: float) -> Iterator[str]:
 
 
 def _in_words(truth: TrueLift) -> str:
-    return f"{truth.lift:+.1%} in {truth.metric}" + " before its cap" * truth.is_capped
+    what = "the mean behind " * truth.is_of_mean + truth.metric
+    return f"{truth.lift:+.1%} in {what}" + " before its cap" * truth.is_capped
 
 
 @dataclass(frozen=True, slots=True)

@@ -69,12 +69,14 @@ def assert_same_values(results, name, model, metrics=None):
         (result,) = rows_of(results, "results", name, method="bootstrap_clt", **wanted)
         values = model.values(metric, variant)
         estimate = result.get("unadjusted_estimate", result["estimate"])
-        assert estimate == pytest.approx(values and values[1] - values[0], abs=1e-9), (
+        assert estimate == _effect(model, metric, values), (
             metric,
             variant,
         )
         if values and "cuped" not in model.settings:
-            assert (verdict["control_value"], verdict["value"]) == pytest.approx(values, abs=1e-9)
+            assert (verdict["control_value"], verdict["value"]) == pytest.approx(
+                values, abs=_tolerance(model, metric, values)
+            )
 
 
 def assert_same_segments(results, name, model, metrics=None):
@@ -82,7 +84,7 @@ def assert_same_segments(results, name, model, metrics=None):
         if metrics is None or row["metric"] in metrics:
             own = {row["segment"]: row["value"]}
             values = model.values(row["metric"], row["variant"], **own)
-            assert row["estimate"] == pytest.approx(values and values[1] - values[0], abs=1e-9), row
+            assert row["estimate"] == _effect(model, row["metric"], values), row
             if metrics is None:
                 assert row["users"] == {v: model.users(v, **own) for v in model.variants}, own
 
@@ -91,3 +93,12 @@ def assert_same_durations(results, name, model, tolerance):
     for variant in model.treatments:
         (decision,) = rows_of(results, "decisions", name, variant=variant)
         assert decision["duration_seconds"] == pytest.approx(model.duration(variant), abs=tolerance)
+
+
+def _effect(model, metric, values):
+    return values and pytest.approx(values[1] - values[0], abs=_tolerance(model, metric, values))
+
+
+def _tolerance(model, metric, values):
+    """A histogram keeps values to 0.4% within a segment."""
+    return 1e-9 + 0.004 * sum(map(abs, values)) * ("quantile" in model.config["metrics"][metric])

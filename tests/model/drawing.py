@@ -37,6 +37,7 @@ METRICS = {
     "ios_rate": {"numerator": "ios_orders", "denominator": "views"},
 }
 LEDGER_METRICS = {name: {"numerator": name, "denominator": "users"} for name in LEDGER_MEASURES}
+LEDGER_METRICS["big_spender"] = {"quantile": 0.8, "of": "revenue", "over": "users"}
 
 EVEN, ONLY_A = {"A": 1, "B": 1}, {"A": 1, "B": 0}
 RAMPS = {

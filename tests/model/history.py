@@ -204,6 +204,8 @@ class History:
         for settings in config["experiments"].values():
             pool = list(LATE_METRICS)[: None if settings["per_user"] else 2]
             added = self._random.sample(pool, self._random.randint(1, 2))
+            # A ledger has every user's total, so this one covers the whole history.
+            added += ["big_spender"] * (settings["per_user"] and self._random.random() < 0.5)
             settings["metrics"] = list(dict.fromkeys(settings["metrics"] + added))
 
     def _end(self, config):

@@ -12,6 +12,7 @@ from math import inf
 from typing import NamedTuple
 
 MOST_MISSING = 0.01
+PARTS = ("numerator", "denominator", "of")
 
 
 class Counted(NamedTuple):
@@ -100,6 +101,8 @@ class Experiment:
 
     def values(self, metric, treatment, **segments):
         """The control's and the treatment's: means over their phases, with the same weights."""
+        if "quantile" in self.config["metrics"][metric]:
+            return self._quantiles_over_users(self.config["metrics"][metric], treatment, segments)
         weights, control, treated = 0, 0, 0
         for phase in self.shared_phases(treatment):
             (x, y), (other_x, other_y) = (
@@ -126,7 +129,7 @@ class Experiment:
         parts, shared = self.config["metrics"][metric], self.shared_phases(treatment)
         return any(
             self.missing_share(parts.get(part), variant, shared) > MOST_MISSING
-            for part in ("numerator", "denominator")
+            for part in PARTS
             for variant in (self.control, treatment)
         )
 
@@ -143,6 +146,19 @@ class Experiment:
             sizes = [1 / _share(plans[phase_of(self.settings, t)][1], variant) for t in times]
             begins, ends = max(begins, _after_the_trickle(times, sizes)), min(ends, times[-1])
         return sum(max(0, min(ends, edges[p + 1]) - max(begins, edges[p])) for p in shared)
+
+    def _quantiles_over_users(self, metric, treatment, segments):
+        """Each phase has the same weight in both arms, which its users share."""
+        weighted = {self.control: [], treatment: []}
+        for phase in self.shared_phases(treatment):
+            arms = {variant: self.among(variant, [phase], **segments) for variant in weighted}
+            a, b = map(len, arms.values())
+            for variant, arm in arms.items() if a and b else ():
+                weight = a * b / (a + b) / len(arm)
+                weighted[variant] += [(each.totals[metric["of"]], weight) for each in arm]
+        if weighted[treatment]:
+            return tuple(_quantile(arm, metric["quantile"]) for arm in weighted.values())
+        return None
 
     def _fraction(self, metric, variant, phase, segments):
         parts, shares = self.config["metrics"][metric], phases(self.settings)[phase][1]
@@ -211,7 +227,7 @@ def metrics_of(settings):
 
 def measures_of(config, name):
     metrics = (config["metrics"][metric] for metric in metrics_of(config["experiments"][name]))
-    used = {metric.get(part) for metric in metrics for part in ("numerator", "denominator")}
+    used = {metric.get(part) for metric in metrics for part in PARTS}
     return {name: measure for name, measure in config["measures"].items() if name in used}
 
 
@@ -266,7 +282,9 @@ def _counts_every_event(config, name):
         return settings["count_every_event"]
     for metric in map(config["metrics"].get, metrics_of(settings)):
         below = measures.get(metric.get("denominator"), {"event": ()})
-        if not set(below["event"]) <= set(measures[metric["numerator"]]["event"]):
+        if not set(below["event"]) <= set(
+            measures[metric.get("numerator") or metric["of"]]["event"]
+        ):
             return False
     return True
 
@@ -306,6 +324,15 @@ def _credit(participant, event, measures):
         participant.totals[measure] += value or 0
         participant.events[measure] += 1
         participant.missing[measure] += value is None
+
+
+def _quantile(weighted, quantile):
+    """The least of some (value, weight) pairs' values that has this share at or below it."""
+    wanted, so_far = quantile * sum(weight for _, weight in weighted), 0
+    for value, weight in sorted(weighted):
+        if (so_far := so_far + weight) >= wanted * (1 - 1e-9):
+            return value
+    raise AssertionError("the weights do not add up")
 
 
 def _share(shares, variant):

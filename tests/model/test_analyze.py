@@ -84,7 +84,10 @@ def test_swapping_two_arms_mirrors_the_result(case):
     wanted = {"variant": "B", "scale": "absolute", "method": "bootstrap_clt"}
     pairs = zip(*(rows_of(r, "results", NAME, **wanted) for r in (one, other)), strict=True)
     for row, mirrored in pairs:
-        for key, opposite in (("estimate", "estimate"), ("lower", "upper"), ("upper", "lower")):
+        opposites = {"estimate": "estimate", "lower": "upper", "upper": "lower"}
+        if "quantile" in case.config["metrics"][row["metric"]]:
+            opposites = {"estimate": "estimate"}  # its replicates have fixed noise for each side
+        for key, opposite in opposites.items():
             assert row[key] == pytest.approx(mirrored[opposite] and -mirrored[opposite], abs=1e-9)
     pairs = zip(*(rows_of(r, "verdicts", NAME, variant="B") for r in (one, other)), strict=True)
     for row, mirrored in pairs:

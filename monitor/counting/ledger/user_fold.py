@@ -175,6 +175,15 @@ class UserFold:
         breakdowns = tally.breakdowns
         if self._definition.segments:
             breakdowns = breakdowns.with_totals(self._definition, placement.take(order), change.T)
+        for column in self._definition.user_histograms:
+            # The last value is 1 for a user who counts, so each leaves one bucket and enters one.
+            breakdowns = breakdowns.with_values(
+                self._definition,
+                self._definition.width + column,
+                placement.take(np.tile(order, 2)),
+                np.append(old[column, order], new[column, order]),
+                np.append(-old[-1, order], new[-1, order]),
+            )
         return replace(tally, moments=moments, breakdowns=breakdowns)
 
     def _with_counts(self, tally: Tally, users: Records, placement: Placement, sign: int) -> Tally:

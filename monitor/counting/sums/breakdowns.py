@@ -127,7 +127,7 @@ def axis_lengths(definition: Definition) -> dict[Axis, int]:
         Axis.GROUP: 1 + sum(map(len, segment_groups(definition).values())),
         Axis.PHASE: definition.phases,
         Axis.VARIANT: len(definition.variants),
-        Axis.MEASURE: definition.width,
+        Axis.MEASURE: 2 * definition.width,  # see `Definition.histogram_places`
     }
 
 
@@ -221,12 +221,16 @@ class Breakdowns:
         more = total_cells(definition, placement, values)
         return replace(self, totals=added([self.totals, more]).in_use())
 
-    def with_events(
-        self, definition: Definition, measure: int, placement: Placement, values: Floats
+    def with_values(
+        self,
+        definition: Definition,
+        place: int,
+        placement: Placement,
+        values: Floats,
+        counts: Floats,
     ) -> "Breakdowns":
-        """Add events of one measure to its histograms."""
-        steps = steps_of(values, PRECISION)
-        return self._with_steps(definition, measure, placement, steps, np.ones(len(steps)))
+        """Add values to one histogram, each so many times. Negative counts take them back out."""
+        return self._with_steps(definition, place, placement, steps_of(values, PRECISION), counts)
 
     def with_counts(
         self,
@@ -390,8 +394,10 @@ def broken_down(
     breakdowns = breakdowns.with_totals(definition, placement, rows.values)
     for measure in definition.histograms:
         taken = np.flatnonzero(rows.marks[:, measure] == COUNTED)
-        values = rows.values[taken, measure]
-        breakdowns = breakdowns.with_events(definition, measure, placement.take(taken), values)
+        values, once = rows.values[taken, measure], np.ones(len(taken))
+        breakdowns = breakdowns.with_values(
+            definition, measure, placement.take(taken), values, once
+        )
     return breakdowns
 
 
