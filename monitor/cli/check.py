@@ -18,7 +18,7 @@ from monitor.events.outcomes import OutcomeCounter
 from monitor.files import read_batches, source_name
 from monitor.kafka.clients import Clients, KafkaUnavailableError, close_all
 from monitor.kafka.cluster import Cluster
-from monitor.kafka.sampling import latest_records
+from monitor.kafka.log_reader import latest_records
 from monitor.text import printable, suggestion
 
 Counters = list[OutcomeCounter | None]

@@ -15,8 +15,8 @@ from monitor.editions.running import draft
 from monitor.errors import InputError, MonitorError, StateError
 from monitor.kafka.clients import KafkaUnavailableError
 from monitor.kafka.cluster import Source
-from monitor.state.keys import LOSS
-from monitor.state.losses import Loss
+from monitor.state.encoding import LOSS
+from monitor.state.plan import Loss
 from monitor.text import excerpt, printable
 
 _HEADINGS = ("EXPERIMENT", "DEFINITION", "TOPIC", "PARTS", "EVENTS", "BYTES", "WRITTEN", "STATUS")

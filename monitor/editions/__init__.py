@@ -4,16 +4,15 @@ What the logs still hold is counted again under the new config. What they no lon
 was counted.
 """
 
-from monitor.editions.changes import Change, Verb, changes_of
-from monitor.editions.choosing import Proposal, propose
-from monitor.editions.history import Log, Logs, Stored, stored_editions
+from monitor.editions.history import Log, Logs, StoredEdition, stored_editions
+from monitor.editions.planning import Change, Proposal, Verb, changes_of, propose
 
 __all__ = [
     "Change",
     "Log",
     "Logs",
     "Proposal",
-    "Stored",
+    "StoredEdition",
     "Verb",
     "changes_of",
     "propose",

@@ -1,6 +1,6 @@
 """What a plan is made from: the editions that are stored, and what the logs hold."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from copy import deepcopy
 from typing import NamedTuple
 
@@ -8,13 +8,14 @@ from msgspec.structs import replace
 
 from monitor.config import Definition
 from monitor.config.identity import own_config
+from monitor.config.times import microseconds
 from monitor.errors import ConfigError
 from monitor.kafka.cluster import Source
 from monitor.state import format_1
 from monitor.state.catalog import Catalog
-from monitor.state.keys import LEDGER
+from monitor.state.encoding import LEDGER
 from monitor.state.plan import Edition
-from monitor.state.progress import Progress
+from monitor.state.position import Progress
 
 _KEYS_SINCE_FORMAT_2 = (
     "cuped",
@@ -24,6 +25,8 @@ _KEYS_SINCE_FORMAT_2 = (
     "phases",
     "segments",
 )
+
+_SAME_RETENTION_MICROSECONDS = 3600 * 10**6
 
 
 class Log(NamedTuple):
@@ -43,7 +46,7 @@ class Log(NamedTuple):
 Logs = Mapping[Source, Log]
 
 
-class Stored(NamedTuple):
+class StoredEdition(NamedTuple):
     """An edition, and how far it has got."""
 
     edition: Edition
@@ -84,24 +87,94 @@ class Stored(NamedTuple):
         return {source: gap for source, gap in gaps.items() if gap > 0}
 
 
-def stored_editions(catalog: Catalog, definition: Definition) -> list[Stored]:
+def stored_editions(catalog: Catalog, definition: Definition) -> list[StoredEdition]:
     """Every edition of an experiment that has a plan or, in format 1, fits this config."""
     plans = sorted(catalog.plans[definition.name].values(), key=lambda plan: plan.id)
     editions = {edition.id: edition for plan in plans for edition in plan.editions}
-    released = (progress_of(catalog, edition) for edition in _format_1(catalog, definition))
+    of_format_1 = (progress_of(catalog, edition) for edition in _format_1(catalog, definition))
     planned = [progress_of(catalog, edition) for edition in editions.values()]
-    return [stored for stored in released if stored.progress] + planned
+    return [stored for stored in of_format_1 if stored.progress] + planned
 
 
-def progress_of(catalog: Catalog, edition: Edition) -> Stored:
-    outlines = catalog.outlines(edition)
-    events = sum(outline.events for outline in outlines.values())
-    oldest = min((o.oldest_time for o in outlines.values() if o.events), default=0)
+def progress_of(catalog: Catalog, edition: Edition) -> StoredEdition:
+    headers = catalog.headers(edition)
+    events = sum(header.events for header in headers.values())
+    oldest = min((h.oldest_time for h in headers.values() if h.events), default=0)
     kind = edition.position_kind
-    positions = {s: o.position for s, o in outlines.items() if isinstance(o.position, kind)}
-    times = kind.newest_times(positions, {s: o.newest_time for s, o in outlines.items()})
+    positions = {s: h.position for s, h in headers.items() if isinstance(h.position, kind)}
+    times = kind.newest_times(positions, {s: h.newest_time for s, h in headers.items()})
     has_all_parts = len(positions) >= len(edition.parts)
-    return Stored(edition, edition.progress(positions), times, events, has_all_parts, oldest)
+    return StoredEdition(edition, edition.progress(positions), times, events, has_all_parts, oldest)
+
+
+def earliest_needed(definition: Definition) -> int | None:
+    """The time of the first event that can count, if the experiment has a start."""
+    start, earlier_seconds = definition.settings.start, definition.settings.cuped or 0
+    return microseconds(start) - round(earlier_seconds * 1e6) if start else None
+
+
+def horizon(definition: Definition, stored: Sequence[StoredEdition], logs: Logs) -> int | None:
+    """The event time from which every log is whole; None if none lacks an event that can count."""
+    newest: dict[Source, int] = {}
+    for each in stored:
+        newest |= {s: max(time, newest.get(s, -1)) for s, time in each.newest_times.items()}
+    times = [log.whole_since for log in logs.values() if log.whole_since is not None]
+    # Of an emptied partition, and of one that is no longer read, only the state can tell.
+    for source in newest.keys() | logs.keys():
+        log = logs.get(source)
+        if source in newest and (log is None or (log.first and log.whole_since is None)):
+            times.append(newest[source] + 1)
+        elif log and log.first and log.emptied_by:
+            times.append(max(newest.values(), default=log.emptied_by) + 1)
+    latest, needed = max(times, default=0), earliest_needed(definition) or 0
+    if latest > needed:
+        return latest
+    # Offsets outweigh times. Only a horizon among the counted events, and before a start that has
+    # been moved past them, shows that what is gone is no longer wanted.
+    begins = [_counted_from(each) for each in stored if _has_lost_records(each, logs)]
+    if doubtful := [time for time in begins if time >= latest]:
+        return max(latest, min(needed, *doubtful)) or None
+    return None
+
+
+def common_start(definition: Definition, logs: Logs) -> int | None:
+    """Where a new experiment must begin, so that no topic's events stand without another's."""
+    reaches, cuts = dict[str, int](), []
+    for source, log in logs.items():
+        if log.first < log.end:
+            reaches[source.topic] = max(reaches.get(source.topic, 0), log.whole_since or 0)
+        if definition.name in log.early_experiments:
+            cuts.append(source.topic)
+    cut = max((reaches.get(topic, 0) for topic in cuts), default=0)
+    start = definition.settings.start
+    others_from = max(min(reaches.values(), default=0), microseconds(start) if start else 0)
+    return cut if cut > others_from + _SAME_RETENTION_MICROSECONDS else None
+
+
+def can_be_rebuilt(
+    stored: StoredEdition, definition: Definition, logs: Logs, whole_since: int | None
+) -> bool:
+    """Whether counting the logs from zero would find every event that this edition has."""
+    if not stored.events:
+        return True
+    is_all_wanted = (earliest_needed(definition) or 0) <= _counted_from(stored)
+    if is_all_wanted and _has_lost_records(stored, logs):
+        return False
+    earlier = stored.edition.definition
+    for source in stored.progress.keys() & logs.keys():
+        if logs[source].is_compacted or not is_same_format(earlier, definition, source.topic):
+            return False
+    return whole_since is None or (
+        stored.edition.origin is None
+        and stored.progress.keys() == logs.keys()
+        and all(logs[s].first <= own.first_offset for s, own in stored.progress.items())
+    )
+
+
+def is_same_format(earlier: Definition, definition: Definition, topic: str) -> bool:
+    """If not, neither can read the other's records, and so nothing is to be taken back."""
+    formats = {each.config.events.for_topic(topic).format for each in (earlier, definition)}
+    return len(formats) == 1 or formats == {"json", "json_schema"}
 
 
 def _format_1(catalog: Catalog, definition: Definition) -> Iterator[Edition]:
@@ -119,12 +192,27 @@ def _format_1(catalog: Catalog, definition: Definition) -> Iterator[Edition]:
     for metrics in dict.fromkeys((tuple(goals), definition.summed_metrics)):
         edition = Edition(definition.name, "format-1", config, metrics, stems_from_format_1=True)
         try:
-            released = edition.definition
+            earlier = edition.definition
         except ConfigError:
             continue
-        topics = released.config.require_kafka().topics
-        if released.settings.per_user:
-            ids = {LEDGER: format_1.ledger_fingerprint(released)}
+        topics = earlier.config.require_kafka().topics
+        if earlier.settings.per_user:
+            ids = {LEDGER: format_1.ledger_fingerprint(earlier)}
         else:
-            ids = {topic: format_1.fingerprint(released, topic) for topic in topics}
+            ids = {topic: format_1.fingerprint(earlier, topic) for topic in topics}
         yield replace(edition, format_1_ids=ids)
+
+
+def _counted_from(stored: StoredEdition) -> int:
+    """An edition has counted no event before this time."""
+    return max(earliest_needed(stored.edition.definition) or 0, stored.oldest_time)
+
+
+def _has_lost_records(stored: StoredEdition, logs: Logs) -> bool:
+    """Whether the logs lack offsets that an edition has counted."""
+    return bool(stored.events) and any(
+        own.first_offset < min(logs[source].first, max(own.next_offset, own.recount[1]))
+        if source in logs
+        else stored.newest_times.get(source, 0) > 0
+        for source, own in stored.progress.items()
+    )

@@ -19,12 +19,12 @@ from monitor.events.extraction import Extractor
 from monitor.events.formats.messages import MessageDecoder, RegistryUnavailableError
 from monitor.kafka.clients import Clients, KafkaUnavailableError
 from monitor.kafka.cluster import Cluster, Source
-from monitor.kafka.sampling import earliest_records
+from monitor.kafka.log_reader import earliest_records
 
 _NEAR = 200
 """So many records show how much a partition is out of order."""
 _SAMPLED_RECORDS = 4000  # of each partition
-_AHEAD_PART = 50  # one event in so many may be dated ahead without being believed
+_AHEAD_ONE_IN = 50  # one event in so many may be dated ahead without being believed
 _FEW = 9
 _LEAP_GAPS = 20
 _LULL_MICROSECONDS = 3600 * 10**6
@@ -152,7 +152,7 @@ def _are_ahead(times: Ints) -> Flags:
     for place in np.flatnonzero(times[:-_FEW] > times[_FEW:]).tolist():
         near = times[max(0, place - _NEAR) : place + _NEAR]
         peers = np.count_nonzero(near >= times[place])
-        are_ahead[place] = peers <= 1 + len(near) // _AHEAD_PART
+        are_ahead[place] = peers <= 1 + len(near) // _AHEAD_ONE_IN
     return are_ahead
 
 

@@ -14,11 +14,10 @@ from monitor.kafka.clients import Clients, close_all
 from monitor.kafka.cluster import Cluster, Source
 from monitor.kafka.log_reader import LogReader, read_whole
 from monitor.state.catalog import Catalog
-from monitor.state.keys import LEDGER, LOSS, StateKey
-from monitor.state.losses import Loss, encode_loss
-from monitor.state.plan import new_id, plan_fingerprint
-from monitor.state.progress import Position
-from monitor.state.snapshot import outline
+from monitor.state.encoding import LEDGER, LOSS, StateKey
+from monitor.state.plan import Loss, encode_loss, new_id, plan_fingerprint
+from monitor.state.position import Position
+from monitor.state.snapshot import decode_header
 from monitor.state.topic import PARTITION, StateReader
 
 _WRITE_SECONDS = 30
@@ -144,7 +143,7 @@ class Inventory:
                     continue
                 stored = None
                 if key and key.is_snapshot and value and message.key() not in catalog.unreadable:
-                    stored = outline(key, value)
+                    stored = decode_header(key, value)
                 last[message.key() or b""] = Item(
                     raw_key=message.key() or b"",
                     partition=message.partition() or 0,

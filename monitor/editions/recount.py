@@ -10,12 +10,12 @@ from collections.abc import Mapping
 from msgspec.structs import replace
 
 from monitor.config.definition import described
-from monitor.editions.reach import earliest_needed
+from monitor.editions.history import earliest_needed
 from monitor.events.rows import AnyRows
 from monitor.kafka.cluster import Source
 from monitor.state.catalog import Catalog
 from monitor.state.plan import Edition
-from monitor.state.progress import Progress
+from monitor.state.position import Progress
 from monitor.state.snapshot import Snapshot
 
 

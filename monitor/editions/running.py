@@ -7,16 +7,15 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from monitor.config import Config, Definition, define, define_all
-from monitor.editions.changes import Change, Verb, changes_of
-from monitor.editions.choosing import propose
 from monitor.editions.history import Logs, progress_of, stored_editions
 from monitor.editions.horizons import log_offsets, with_horizons
 from monitor.editions.isolation import Isolation, fault_of, is_shared
+from monitor.editions.planning import Change, Verb, changes_of, propose
 from monitor.errors import StateError
 from monitor.kafka.clients import Clients, KafkaUnavailableError
 from monitor.kafka.cluster import Cluster, Source
 from monitor.report import Cause
-from monitor.state.catalog import Catalog, EditionName, StateUser, UnreadableStateError
+from monitor.state.catalog import Catalog, EditionName, StateListener, UnreadableStateError
 from monitor.state.plan import LiveEdition, Plan, encode_plan, new_id, plan_fingerprint, share_of
 from monitor.state.store import StateStore
 
@@ -42,7 +41,7 @@ class RunningConfig:
         return [live for own in self.editions.values() for live in own]
 
 
-class ActiveConfig(StateUser):
+class ActiveConfig(StateListener):
     """The config that a replica runs now, and the experiments that it has set aside."""
 
     def __init__(self, config: Config) -> None:

@@ -4,26 +4,55 @@ import logging
 import re
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
 from confluent_kafka.admin import AdminClient
 
 from monitor.config import Kafka
+from monitor.config.service import MskIam
 from monitor.errors import ConfigError
-from monitor.kafka.managed import MskTokens, require_token_source, service_defaults
-from monitor.kafka.properties import (
-    Properties,
-    canonical,
-    connection_defaults,
-    fetch_defaults,
-    fit_for_producer,
-)
 from monitor.kafka.throttle import ThrottledLog
+from monitor.text import printable
+
+Properties = dict[str, Any]
+
+BATCH_BYTES = 256 << 10
+"""The most that is sent in a batch of several records. A broker's size limit is on the batch."""
+LARGEST_RECORD_BYTES = BATCH_BYTES + 2048
+"""The room that the service needs in its topics: a value as large as a batch, and its key."""
+
+_DEFAULT_MAX_RECORD_BYTES = 1_000_000
+_FETCH_BYTES = 1 << 20
+_FETCH_OVERHEAD_BYTES = 512
+_RECONNECT_MS = 2000
+_LONGEST_LINGER_MS = 500  # under the shortest transaction, and any wait for a write
+_MOST_IDEMPOTENT_REQUESTS = 5
+_ALIASES = {
+    "compression.codec": "compression.type",
+    "delivery.timeout.ms": "message.timeout.ms",
+    "max.in.flight.requests.per.connection": "max.in.flight",
+    "message.send.max.retries": "retries",
+    "queue.buffering.max.ms": "linger.ms",
+    "request.required.acks": "acks",
+}
+_SET_BY_TRANSACTIONS = (
+    "enable.idempotence",
+    "queue.buffering.backpressure.threshold",
+    "queuing.strategy",
+    "retries",
+)
 
 log = logging.getLogger(__name__)
+
+Token = tuple[str, float]
+"""Its text, and when it expires in epoch seconds."""
+
+_EVENT_HUBS_HOST = re.compile(r"\.servicebus\.[a-z.]+(:|,|$)", re.IGNORECASE)
+_RETRY_SECONDS = 10
 
 Client = TypeVar("Client")
 
@@ -47,15 +76,6 @@ _CONSUMER_RULES = {
 
 class KafkaUnavailableError(Exception):
     """Kafka cannot do this now. The message says why, and the caller tries again."""
-
-
-def describe(error: KafkaException | KafkaError) -> str:
-    cause = error.args[0] if isinstance(error, KafkaException) else error
-    return cause.str() if isinstance(cause, KafkaError) else str(cause)
-
-
-def error_code(error: KafkaException) -> int:
-    return int(error.args[0].code())
 
 
 class Clients:
@@ -144,17 +164,6 @@ class Clients:
         return text
 
 
-class _LibraryLog:
-    """librdkafka's own log. What matters in it also arrives as an error, so it is debug detail."""
-
-    def __init__(self, redacted: Callable[[str], str]) -> None:
-        self._redacted = redacted
-
-    def log(self, _level: int, template: str, *arguments: object) -> None:
-        if log.isEnabledFor(logging.DEBUG):
-            log.debug("%s", self._redacted(template % arguments))
-
-
 def close_all(consumers: Iterable[Consumer], timeout: float = 4) -> None:
     """Close consumers, but wait only so long: `close` can hang while brokers are down."""
 
@@ -168,3 +177,152 @@ def close_all(consumers: Iterable[Consumer], timeout: float = 4) -> None:
         thread.start()
     for thread in threads:
         thread.join(max(0.0, deadline - time.monotonic()))
+
+
+def describe(error: KafkaException | KafkaError) -> str:
+    cause = error.args[0] if isinstance(error, KafkaException) else error
+    return cause.str() if isinstance(cause, KafkaError) else str(cause)
+
+
+def error_code(error: KafkaException) -> int:
+    return int(error.args[0].code())
+
+
+class _LibraryLog:
+    """librdkafka's own log. What matters in it also arrives as an error, so it is debug detail."""
+
+    def __init__(self, redacted: Callable[[str], str]) -> None:
+        self._redacted = redacted
+
+    def log(self, _level: int, template: str, *arguments: object) -> None:
+        if log.isEnabledFor(logging.DEBUG):
+            log.debug("%s", self._redacted(template % arguments))
+
+
+def canonical(given: Mapping[str, str]) -> Properties:
+    """Each property under one name, so that a later value replaces an earlier one."""
+    return {_ALIASES.get(name, name): value for name, value in given.items()}
+
+
+def max_record_bytes(given: Mapping[str, Any]) -> int:
+    return _number(given, "message.max.bytes") or _DEFAULT_MAX_RECORD_BYTES
+
+
+def connection_defaults(given: Mapping[str, Any]) -> Properties:
+    longest = max(_RECONNECT_MS, _number(given, "reconnect.backoff.ms") or 0)
+    return {"reconnect.backoff.max.ms": longest, "socket.keepalive.enable": True}
+
+
+def fetch_defaults(given: Mapping[str, Any]) -> Properties:
+    """A consumer's largest record must fit in a fetch, and a fetch in a response."""
+    record = max_record_bytes(given)
+    fetch = max(_FETCH_BYTES, record)
+    if response := _number(given, "receive.message.max.bytes"):
+        fetch = min(fetch, response - _FETCH_OVERHEAD_BYTES)
+    fetch = _number(given, "fetch.max.bytes") or fetch
+    return {"fetch.max.bytes": fetch, "message.max.bytes": min(record, fetch)}
+
+
+def fit_for_producer(properties: Properties) -> Properties:
+    fitted = {"batch.size": BATCH_BYTES} | properties
+    ceilings = {"batch.size": BATCH_BYTES, "linger.ms": _LONGEST_LINGER_MS}
+    if "transactional.id" in fitted:
+        fitted = {name: value for name, value in fitted.items() if name not in _SET_BY_TRANSACTIONS}
+        ceilings["max.in.flight"] = _MOST_IDEMPOTENT_REQUESTS
+        # Capped, since a longer transaction would let a killed replica hold the others up longer.
+        if timeout := _number(fitted, "transaction.timeout.ms"):
+            ceilings |= {"socket.timeout.ms": timeout, "message.timeout.ms": timeout}
+    fitted |= {name: most for name, most in ceilings.items() if (_number(fitted, name) or 0) > most}
+    if max_record_bytes(fitted) < LARGEST_RECORD_BYTES:
+        fitted["message.max.bytes"] = LARGEST_RECORD_BYTES
+    return fitted
+
+
+def _number(properties: Mapping[str, Any], name: str) -> int | None:
+    """Its whole part. None if it is absent, or no number, which librdkafka will say."""
+    whole = str(properties.get(name, "")).partition(".")[0]
+    return int(whole) if whole.isdecimal() else None
+
+
+def service_defaults(kafka: Kafka, *, is_producer: bool) -> dict[str, str]:
+    """Client properties that the service in use calls for. `kafka.client` overrides them."""
+    if kafka.msk_iam:
+        return {"security.protocol": "SASL_SSL", "sasl.mechanism": "OAUTHBEARER"}
+    if not _EVENT_HUBS_HOST.search(kafka.client.get("bootstrap.servers", "")):
+        return {}
+    # Azure drops a connection after 240 idle seconds, and no tier takes lz4.
+    timers = {"metadata.max.age.ms": "180000", "connections.max.idle.ms": "180000"}
+    return timers | ({"compression.type": "none"} if is_producer else {})
+
+
+def require_token_source(kafka: Kafka) -> None:
+    """Without a source of tokens, an OAUTHBEARER client would wait in silence for ever."""
+    given = {name: value.lower() for name, value in kafka.client.items()}
+    mechanism = given.get("sasl.mechanism") or given.get("sasl.mechanisms")
+    has_own_source = given.get("sasl.oauthbearer.method") == "oidc" or given.get(
+        "enable.sasl.oauthbearer.unsecure.jwt"
+    ) in ("true", "t", "1")
+    if kafka.msk_iam and (has_own_source or mechanism not in (None, "oauthbearer")):
+        raise ConfigError(
+            "kafka.msk_iam: kafka.client sets another way to sign in; remove its sasl settings"
+        )
+    uses_sasl = given.get("security.protocol", "").startswith("sasl")
+    if uses_sasl and mechanism == "oauthbearer" and not (kafka.msk_iam or has_own_source):
+        raise ConfigError(
+            "kafka.client: OAUTHBEARER needs a source of tokens. For Amazon MSK with IAM, add "
+            "kafka.msk_iam: {region: ...}; for an OAuth server, set sasl.oauthbearer.method: oidc "
+            "with its token.endpoint.url, client.id and client.secret"
+        )
+
+
+class MskTokens:
+    """Tokens from AWS's signer, shared by all clients and renewed halfway through their life."""
+
+    def __init__(self, settings: MskIam, *, is_used: bool) -> None:
+        self.problem: str | None = None
+        self._sign = _signer(settings)
+        self._token: Token = ("", 0.0)
+        self._renew_at = 0.0 if is_used else float("inf")
+        self._lock = threading.Lock()  # each client calls from a thread of its own
+        self._log = ThrottledLog(log)
+
+    def current(self, _client_setting: str | None = None) -> Token:
+        """Never raises. With no valid token, gives a brief dummy, so that the client asks again."""
+        with self._lock:
+            if time.time() >= self._renew_at:
+                self._renew()
+            if self._token[1] > time.time() + 1:
+                return self._token
+            return "none", time.time() + _RETRY_SECONDS
+
+    def _renew(self) -> None:
+        try:
+            text, milliseconds = self._sign()
+        except Exception as error:  # boto3 and its credential providers raise many kinds
+            self._renew_at = time.time() + _RETRY_SECONDS / 2
+            self.problem = f"kafka.msk_iam gave no token: {_cause(error)}"
+            self._log.warning("token", "%s", self.problem)
+        else:
+            self._token, self.problem = (text, milliseconds / 1000), None
+            self._renew_at = (time.time() + self._token[1]) / 2
+
+
+def _signer(settings: MskIam) -> Callable[[], tuple[str, int]]:
+    try:
+        from aws_msk_iam_sasl_signer import MSKAuthTokenProvider as Signer
+    except ImportError:
+        raise ConfigError(
+            "kafka.msk_iam needs AWS's signer; install abmonitor with its msk extra, as in: "
+            "pip install '.[msk]'"
+        ) from None
+    if settings.role_arn:
+        return partial(Signer.generate_auth_token_from_role_arn, settings.region, settings.role_arn)
+    if settings.profile:
+        return partial(Signer.generate_auth_token_from_profile, settings.region, settings.profile)
+    return partial(Signer.generate_auth_token, settings.region)
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, AttributeError):  # the signer reads a key from None
+        return "no AWS credentials were found; give the process a role, or set AWS_PROFILE"
+    return printable(f"{type(error).__name__}: {error}"[:300])

@@ -2,17 +2,19 @@
 
 import logging
 import re
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from itertools import compress
 from operator import not_
 from typing import NamedTuple
 
 import numpy as np
-from confluent_kafka import KafkaError, Message, TopicPartition
+from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException, Message, TopicPartition
 
 from monitor.arrays import Ints, run_starts
-from monitor.kafka.clients import Clients
-from monitor.kafka.cluster import OffsetAndEpoch
+from monitor.kafka.clients import Clients, close_all
+from monitor.kafka.cluster import OffsetAndEpoch, Source
 from monitor.kafka.membership import Slot
 from monitor.kafka.throttle import ThrottledLog
 from monitor.methods import integers_of, results_of
@@ -33,6 +35,10 @@ _POSITION_LOST = (
     KafkaError._NOT_IMPLEMENTED,
 )
 
+_ANSWER_SECONDS = 10  # for a new client, which must first connect and log in
+
+Question = tuple[Source, OffsetAndEpoch]
+
 
 class Chunk(NamedTuple):
     """One topic's records of a batch."""
@@ -46,7 +52,7 @@ class Chunk(NamedTuple):
     """By partition: the offset after its last record, and that record's epoch or -1."""
 
 
-class Reading(NamedTuple):
+class Fetch(NamedTuple):
     chunks: list[Chunk]
     ends: dict[Slot, int]
     """Where partitions were seen to end. Transaction markers can put that past the last record."""
@@ -75,13 +81,13 @@ class InputReader:
             self.fetching.remove(slot)
             self.consumer.incremental_unassign([TopicPartition(*slot)])
 
-    def read(self, timeout: float) -> Reading:
+    def read(self, timeout: float) -> Fetch:
         messages = self.consumer.consume(self._batch_records, timeout)
-        reading = Reading([], {}, {})
+        fetch = Fetch([], {}, {})
         errors = results_of("error", messages)
         if any(errors):
             for problem in compress(messages, errors):
-                self._note(problem, reading)
+                self._note(problem, fetch)
             messages = list(compress(messages, map(not_, errors)))
         if len(fetched := {topic for topic, _ in self.fetching}) == 1:
             by_topic = {fetched.pop(): messages}
@@ -92,22 +98,75 @@ class InputReader:
                 for topic in set(topics)
                 if topic
             }
-        reading.chunks.extend(_chunk(topic, own) for topic, own in by_topic.items() if own)
-        return reading
+        fetch.chunks.extend(_chunk(topic, own) for topic, own in by_topic.items() if own)
+        return fetch
 
-    def _note(self, message: Message, reading: Reading) -> None:
+    def _note(self, message: Message, fetch: Fetch) -> None:
         error = message.error()
         assert error is not None
         slot = (message.topic() or "", message.partition() or 0)
         if error.code() == KafkaError._PARTITION_EOF:
-            reading.ends[slot] = message.offset() or 0
+            fetch.ends[slot] = message.offset() or 0
             return
         self._log.warning(
             error.code(), "Cannot read topic %s, partition %d: %s", *slot, error.str()
         )
         if error.code() in _POSITION_LOST:
             cut = _TRUNCATION.search(error.str())
-            reading.failed[slot] = int(cut[1]) if cut else None
+            fetch.failed[slot] = int(cut[1]) if cut else None
+
+
+def find_cuts(clients: Clients, questions: Collection[Question]) -> dict[Question, int | None]:
+    """Where each log ceased to be the one that reached that offset; None if it still is.
+
+    Those that get no answer are left out.
+    """
+    if not questions:
+        return {}
+    # One question for each epoch will do, since all of its offsets share one answer.
+    furthest = {(source, seen.epoch): seen for source, seen in sorted(questions)}
+    reader, ends = InputReader(clients, 0), dict[tuple[Slot, int], int | None]()
+    try:
+        while furthest:
+            turn = {source: seen for (source, _), seen in furthest.items()}
+            asked = {(source.topic, source.partition): seen for source, seen in turn.items()}
+            ends |= {(slot, asked[slot].epoch): end for slot, end in _ask(reader, asked).items()}
+            furthest = {key: seen for key, seen in furthest.items() if turn[key[0]] != seen}
+    finally:
+        close_all([reader.consumer], timeout=0)
+    cuts = {}
+    for source, seen in questions:
+        if (key := ((source.topic, source.partition), seen.epoch)) in ends:
+            end = ends[key]
+            cuts[source, seen] = end if end is not None and end < seen.offset else None
+    return cuts
+
+
+def _ask(reader: InputReader, asked: dict[Slot, OffsetAndEpoch]) -> dict[Slot, int | None]:
+    """The client checks an epoch that comes with a seek, but not always one that is assigned."""
+    reader.start(dict.fromkeys(asked, OFFSET_BEGINNING))
+    answers, sought = dict[Slot, int | None](), set[Slot]()
+    deadline = time.monotonic() + _ANSWER_SECONDS
+    while reader.fetching and time.monotonic() < deadline:
+        for slot in reader.fetching - sought:
+            # The client assigns in the background, and refuses to seek until that is done.
+            with suppress(KafkaException):
+                offset, epoch = asked[slot]
+                reader.consumer.seek(TopicPartition(*slot, offset, leader_epoch=epoch))
+                sought.add(slot)
+        fetch = reader.read(0.01)
+        fetched = {(chunk.topic, p) for chunk in fetch.chunks for p in chunk.reached}
+        # What comes before the seek is from the log's beginning, and says nothing.
+        for slot in reader.fetching & sought & {*fetched, *fetch.ends, *fetch.failed}:
+            if slot not in fetch.failed:
+                answers[slot] = None
+            elif (end := fetch.failed[slot]) is not None:
+                # Where epochs have begun again, as in a restored cluster, only offsets can tell.
+                answers[slot] = end if end >= 0 else None
+            reader.stop(slot)
+    for slot in list(reader.fetching):
+        reader.stop(slot)
+    return answers
 
 
 def _chunk(topic: str, messages: list[Message]) -> Chunk:

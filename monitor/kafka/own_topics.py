@@ -1,18 +1,26 @@
 """The topics that the service writes: creating them, and refusing unfit ones."""
 
 import logging
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from confluent_kafka import KafkaError, KafkaException
 from confluent_kafka.admin import ConfigResource, NewTopic, ResourceType
 
 from monitor.config import Kafka
 from monitor.errors import MonitorError
-from monitor.kafka.clients import Clients, KafkaUnavailableError, describe, error_code
+from monitor.kafka.clients import (
+    LARGEST_RECORD_BYTES,
+    Clients,
+    KafkaUnavailableError,
+    describe,
+    error_code,
+    max_record_bytes,
+)
 from monitor.kafka.cluster import REQUEST_SECONDS, Cluster, Topic, answer
-from monitor.kafka.durability import Replication, best_replication, weaknesses
-from monitor.kafka.properties import LARGEST_RECORD_BYTES, max_record_bytes
+
+_ENOUGH_REPLICAS = 3
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +42,16 @@ _SETTINGS_REFUSED = (
     KafkaError.INVALID_REPLICATION_FACTOR,
 )
 _REFUSED = (*_DENIED, *_SETTINGS_REFUSED, KafkaError.INVALID_REQUEST, KafkaError.TOPIC_EXCEPTION)
+
+
+class TopicsPendingError(KafkaUnavailableError):
+    """Topics were just created. This is no cause for a warning."""
+
+
+class Replication(NamedTuple):
+    replicas: int
+    in_sync: int
+    """How many of them must hold a write before it is acknowledged."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -99,8 +117,44 @@ def ensure_topics(cluster: Cluster, clients: Clients, wanted: list[OwnTopic]) ->
     return existing
 
 
-class TopicsPendingError(KafkaUnavailableError):
-    """Topics were just created. This is no cause for a warning."""
+def best_replication(brokers: int, broker_settings: Mapping[str, str]) -> Replication:
+    """Three copies with two in sync, as far as there are brokers; more if that is their default.
+
+    >>> [tuple(best_replication(brokers, {})) for brokers in (1, 2, 3, 9)]
+    [(1, 1), (2, 1), (3, 2), (3, 2)]
+    """
+    default = int(broker_settings.get("default.replication.factor") or 1)
+    replicas = max(default, min(brokers, _ENOUGH_REPLICAS))
+    in_sync = max(int(broker_settings.get("min.insync.replicas") or 1), _needed_in_sync(replicas))
+    return Replication(replicas, min(in_sync, replicas))
+
+
+def weaknesses(topic: str, replicas: int, brokers: int, settings: Mapping[str, str]) -> list[str]:
+    """Each way in which a topic is less durable than the cluster allows, with its remedy."""
+    alter = f"kafka-configs.sh --alter --topic {topic} --add-config"
+    found = []
+    if 0 < replicas < (possible := min(brokers, _ENOUGH_REPLICAS)):
+        found.append(
+            f"it has replication factor {replicas} where {possible} is possible; "
+            "add replicas with kafka-reassign-partitions.sh"
+        )
+    needed = _needed_in_sync(replicas)
+    if (in_sync := int(settings.get("min.insync.replicas") or needed)) < needed:
+        found.append(
+            f"with min.insync.replicas={in_sync}, a write may be on one broker only; "
+            f"run {alter} min.insync.replicas={needed}"
+        )
+    if replicas > 1 and settings.get("unclean.leader.election.enable") == "true":
+        found.append(
+            "a replica that is behind may become its leader; "
+            f"run {alter} unclean.leader.election.enable=false"
+        )
+    return found
+
+
+def _needed_in_sync(replicas: int) -> int:
+    """Two, where that leaves one to spare for a restart."""
+    return 2 if replicas >= _ENOUGH_REPLICAS else 1
 
 
 def _create(cluster: Cluster, topic: OwnTopic, replication: Replication) -> None:

@@ -15,13 +15,12 @@ from monitor.kafka.clients import Clients
 from monitor.kafka.cluster import Cluster, OffsetAndEpoch, Source
 from monitor.report import Cause
 from monitor.service.coverage import Ends, LogEnds
-from monitor.service.reading.inputs import Inputs, ReadPosition
-from monitor.service.reading.lane import Lane, slot_of
+from monitor.service.reading.inputs import Inputs, Lane, ReadPosition, slot_of
 from monitor.service.reading.outcomes import Outcomes
 from monitor.service.reading.resuming import LogExtents
 from monitor.service.topics import Topics
 from monitor.state.plan import LiveEdition
-from monitor.state.progress import Position, Progress
+from monitor.state.position import Position, Progress
 from monitor.state.snapshot import Subtotal
 
 _READ_SECONDS = 0.05

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 from monitor.kafka.cluster import Cluster, Source, Topic
 from monitor.report import Coverage
-from monitor.state.progress import Progress
+from monitor.state.position import Progress
 
-_OVERDUE_PART = 0.01
+_OVERDUE_FRACTION = 0.01
 _STALLED_SECONDS = 300
 _BURST_RECORDS = 10_000
 
@@ -76,7 +76,7 @@ class LogEnds:
             return True  # its leader does not answer
         offset, covered = progress.next_offset, progress.next_offset - progress.first_offset
         return (
-            due - offset > _OVERDUE_PART * max(covered, 0)
+            due - offset > _OVERDUE_FRACTION * max(covered, 0)
             or self.now.get(source, 0) - offset > max(covered, _BURST_RECORDS)
             or self._long_ago.get(source, 0) > offset
         )
@@ -113,8 +113,8 @@ def coverage_of(
         partitions_missing=len(current) - len(read) + len(absent),
         partitions_behind=sum(ends.is_behind(source, progress[source]) for source in read),
         lag=lag,
-        missed_records=sum(part.missed for part in progress.values()),
-        history_truncated=any(part.truncated for part in progress.values()),
+        missed_records=sum(at.missed for at in progress.values()),
+        history_truncated=any(at.truncated for at in progress.values()),
         recreated_topics=len(replaced),
         partitions_recounting=sum(progress[source].is_recounting for source in read)
         + is_recount * (len(current) - len(read)),

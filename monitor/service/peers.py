@@ -12,10 +12,10 @@ from monitor.editions.running import ActiveConfig
 from monitor.kafka.cluster import Source
 from monitor.kafka.membership import Slot
 from monitor.kafka.throttle import ThrottledLog
-from monitor.service.reading.lane import slot_of
-from monitor.service.sums.folding import SumsEngine
-from monitor.service.sums.totals import Totals
-from monitor.state.keys import SUBTOTAL, StateKey
+from monitor.service.reading.inputs import slot_of
+from monitor.service.sums import SumsEngine
+from monitor.service.totals import Totals
+from monitor.state.encoding import SUBTOTAL, StateKey
 from monitor.state.plan import LiveEdition, Plan
 from monitor.state.presence import Presence, encode_presence, presence_key
 from monitor.state.snapshot import Subtotal, encode_subtotal
@@ -128,13 +128,13 @@ class Peers:
         told = {*self._told, *self._catalog.subtotal_keys(self._id)}
         self._store.delete([*told, presence_key(self._id)])
 
-    def look_for_strangers(self, elsewhere: Collection[Source]) -> None:
+    def look_for_uncounted(self, elsewhere: Collection[Source]) -> None:
         """Name the cause if partitions that this replica does not own go uncounted."""
         self.problem, plans = None, self._active.plans
         if self._long_uncounted(plans, elsewhere):
             self._store.catch_up()  # an open transaction would hide what the others have told
             if found := self._long_uncounted(plans, elsewhere):
-                self.problem = self._stranger(*found)
+                self.problem = self._why_uncounted(*found)
                 self._log.warning("stranger", "%s", self.problem[0].upper() + self.problem[1:])
 
     def _long_uncounted(
@@ -157,7 +157,7 @@ class Peers:
                 return name, slot, owners.get(slot)
         return None
 
-    def _stranger(self, experiment: str, slot: Slot, owner: Presence | None) -> str:
+    def _why_uncounted(self, experiment: str, slot: Slot, owner: Presence | None) -> str:
         if owner is None:
             who = "has another state topic, or runs an older release"
         else:

@@ -16,8 +16,7 @@ from monitor.report import Cause, Coverage, ExperimentReport, SetAside, set_asid
 from monitor.report.wording import moment
 from monitor.service.coverage import LogEnds, combined, coverage_of
 from monitor.state.catalog import Catalog
-from monitor.state.losses import Loss
-from monitor.state.plan import LiveEdition
+from monitor.state.plan import LiveEdition, Loss
 from monitor.state.snapshot import Subtotal
 
 log = logging.getLogger(__name__)

@@ -10,8 +10,7 @@ from monitor.kafka.clients import Clients
 from monitor.kafka.cluster import NO_TOPIC_ID, Cluster, Source, Topic
 from monitor.kafka.own_topics import ensure_topics, own_topics
 from monitor.kafka.throttle import ThrottledLog
-from monitor.state.framing import pack
-from monitor.state.keys import ALIAS, StateKey
+from monitor.state.encoding import ALIAS, StateKey, pack
 from monitor.state.store import StateStore
 
 log = logging.getLogger(__name__)

@@ -16,12 +16,12 @@ from monitor.service.coverage import LogEnds
 from monitor.service.ledger.engine import LedgerEngine
 from monitor.service.ledger.owned_parts import OwnedParts
 from monitor.service.peers import Peers
-from monitor.service.reading.lane import slot_of
+from monitor.service.reading.inputs import slot_of
 from monitor.service.results import Results
-from monitor.service.sums.folding import SumsEngine
-from monitor.service.sums.totals import Totals
+from monitor.service.sums import SumsEngine
 from monitor.service.topics import Topics
-from monitor.state.progress import Checkpoint, Position, Progress
+from monitor.service.totals import Totals
+from monitor.state.position import Checkpoint, Position, Progress
 from monitor.state.store import StateStore
 
 log = logging.getLogger(__name__)
@@ -187,7 +187,7 @@ class Worker:
         self._peers.forget_the_departed(counting.editions)
         owned = self._membership.owned
         elsewhere = [source for source in counting.topics.sources if slot_of(source) not in owned]
-        self._peers.look_for_strangers(elsewhere)
+        self._peers.look_for_uncounted(elsewhere)
 
     def results(self) -> tuple[ExperimentReport, ...]:
         """Each experiment's report from the newest totals; none until this replica is ready."""

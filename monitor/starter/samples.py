@@ -18,7 +18,7 @@ from monitor.files.sources import named_files
 from monitor.files.streams import STDIN, file_and_sheet
 from monitor.kafka.clients import Clients, KafkaUnavailableError
 from monitor.kafka.cluster import REQUEST_SECONDS, Cluster
-from monitor.kafka.sampling import latest_records
+from monitor.kafka.log_reader import latest_records
 from monitor.starter.connection import Connection
 from monitor.starter.document import guess
 from monitor.starter.reading import Sample

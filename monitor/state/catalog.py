@@ -10,21 +10,29 @@ from monitor.config import Definition
 from monitor.errors import StateError, kind_and_place
 from monitor.kafka.cluster import NO_TOPIC_ID, Source, Topic
 from monitor.report import Cause, SetAside
-from monitor.state.fragments import MissingFragmentError
-from monitor.state.framing import NewerFormatError, UnreadableError, format_of
-from monitor.state.keys import ALIAS, LEDGER, LOSS, PLAN, REPLICA, SUBTOTAL, StateKey
-from monitor.state.losses import Loss, decode_loss
-from monitor.state.plan import Edition, Plan, decode_plan
+from monitor.state.encoding import (
+    ALIAS,
+    LEDGER,
+    LOSS,
+    PLAN,
+    REPLICA,
+    SUBTOTAL,
+    NewerFormatError,
+    StateKey,
+    UnreadableError,
+    format_of,
+)
+from monitor.state.plan import Edition, Loss, Plan, decode_loss, decode_plan
 from monitor.state.presence import Presence, decode_presence
 from monitor.state.snapshot import (
-    Outline,
     Snapshot,
+    SnapshotHeader,
     Subtotal,
+    decode_header,
     decode_snapshot,
     decode_subtotal,
-    outline,
 )
-from monitor.state.topic import StateRecord
+from monitor.state.topic import MissingFragmentError, StateRecord
 from monitor.stats.user_sample import UserSample
 from monitor.text import excerpt
 
@@ -45,7 +53,7 @@ class UnreadableStateError(StateError):
         super().__init__(str(self.fault))
 
 
-class StateUser:
+class StateListener:
     """Whoever runs on the stored state: asked what it uses, and told when that is damaged.
 
     This one runs nothing, which suits a command that only looks at the state.
@@ -70,11 +78,11 @@ class StateUser:
 
 
 class _Undecoded(NamedTuple):
-    outline: Outline
+    header: SnapshotHeader
     record: StateRecord
 
 
-class _Shelf:
+class _EditionRecords:
     """What is filed under one edition's id. It is decoded once the edition is opened."""
 
     def __init__(self) -> None:
@@ -89,8 +97,8 @@ class _Shelf:
 class Catalog:
     """A key's snapshot is only ever replaced by one of higher rank."""
 
-    def __init__(self, user: StateUser | None = None) -> None:
-        self._user = user or StateUser()
+    def __init__(self, listener: StateListener | None = None) -> None:
+        self._listener = listener or StateListener()
         self.plans: dict[str, dict[StateKey, Plan]] = defaultdict(dict)
         self.presences: dict[str, tuple[Presence, float]] = {}
         """By replica, with the monotonic time at which it was read."""
@@ -106,7 +114,9 @@ class Catalog:
         """By experiment."""
         self.unreadable: dict[bytes | None, StateRecord] = {}
         """By raw key, where that is the key's last record. None is ever written over."""
-        self._shelves: dict[str, dict[str, _Shelf]] = defaultdict(lambda: defaultdict(_Shelf))
+        self._editions: dict[str, dict[str, _EditionRecords]] = defaultdict(
+            lambda: defaultdict(_EditionRecords)
+        )
 
     def best_plan(self, experiment: str, fingerprint: str) -> Plan | None:
         fitting = (p for p in self.plans[experiment].values() if p.fingerprint == fingerprint)
@@ -119,11 +129,11 @@ class Catalog:
             s: v for id_ in edition.ids for s, v in self._opened(edition, id_).snapshots.items()
         }
 
-    def outlines(self, edition: Edition) -> dict[Source, Outline]:
-        found: dict[Source, Outline] = {}
-        for shelf in (self._shelves[edition.experiment][id_] for id_ in edition.ids):
-            found |= {source: stored.outline for source, stored in shelf.undecoded.items()}
-            found |= {source: snapshot.outline for source, snapshot in shelf.snapshots.items()}
+    def headers(self, edition: Edition) -> dict[Source, SnapshotHeader]:
+        found: dict[Source, SnapshotHeader] = {}
+        for records in (self._editions[edition.experiment][id_] for id_ in edition.ids):
+            found |= {source: stored.header for source, stored in records.undecoded.items()}
+            found |= {source: snapshot.header for source, snapshot in records.snapshots.items()}
         return found
 
     def logged_samples(self, edition: Edition) -> Mapping[Source, Mapping[str, UserSample]]:
@@ -132,7 +142,7 @@ class Catalog:
 
     def subtotals(self, edition: Edition) -> dict[str, Subtotal]:
         """By replica."""
-        own, found = self._shelves[edition.experiment][edition.id].subtotals, {}
+        own, found = self._editions[edition.experiment][edition.id].subtotals, {}
         for replica, value in own.items():
             with suppress(UnreadableError):  # it only brings news sooner than the snapshots do
                 if isinstance(value, bytes):
@@ -144,9 +154,9 @@ class Catalog:
     def subtotal_keys(self, replica: str) -> list[StateKey]:
         return [
             StateKey(experiment, edition, Source(SUBTOTAL, replica, 0))
-            for experiment, shelves in self._shelves.items()
-            for edition, shelf in shelves.items()
-            if replica in shelf.subtotals
+            for experiment, editions in self._editions.items()
+            for edition, records in editions.items()
+            if replica in records.subtotals
         ]
 
     def filed_id(self, topic: Topic) -> str:
@@ -176,18 +186,18 @@ class Catalog:
         return is_erased
 
     def has_format_1(self, experiment: str) -> bool:
-        shelves = self._shelves[experiment].values()
-        return any(shelf.is_format_1 and (shelf.snapshots or shelf.undecoded) for shelf in shelves)
+        editions = self._editions[experiment].values()
+        return any(own.is_format_1 and (own.snapshots or own.undecoded) for own in editions)
 
     def get(self, key: StateKey) -> Snapshot | None:
         """Of an edition whose `snapshots` have been asked for."""
-        return self._shelf(key).snapshots.get(key.source)
+        return self._records_of(key).snapshots.get(key.source)
 
     def keep(self, key: StateKey, snapshot: Snapshot) -> None:
-        snapshots = self._shelf(key).snapshots
+        snapshots = self._records_of(key).snapshots
         known = snapshots.get(key.source)
         if known is None or snapshot.position.revision:  # a ledger may have met new topics
-            self._note_topic_ids(key, snapshot.outline)
+            self._note_topic_ids(key, snapshot.header)
         if known is None or snapshot.position.rank > known.position.rank:
             snapshots[key.source] = snapshot
 
@@ -202,13 +212,14 @@ class Catalog:
             elif key and record.value is not None:
                 self._file(key, record.value, record)
         except Exception as error:
-            if isinstance(error, MissingFragmentError) and key in self.in_log and self._user.in_use:
+            lacks_fragment = isinstance(error, MissingFragmentError)
+            if lacks_fragment and key in self.in_log and self._listener.in_use:
                 return  # compaction overtook this reader, so a later head is on its way
             if key is None or _is_lasting(key):
                 self._note_unreadable(record, error)
         else:
             if key and _is_lasting(key) and (was_unreadable or record.value is None):
-                self._user.on_repair(key.experiment)
+                self._listener.on_repair(key.experiment)
 
     @property
     def lacks_fragments(self) -> bool:
@@ -232,7 +243,7 @@ class Catalog:
         strays = [
             record
             for record in self.unreadable.values()
-            if not record.key or not self._user.is_set_aside(record.key.experiment)
+            if not record.key or not self._listener.is_set_aside(record.key.experiment)
         ]
         if not strays:
             return None
@@ -255,17 +266,17 @@ class Catalog:
         if not isinstance(error, UnreadableError):
             error = UnreadableError(f"cannot be decoded ({kind_and_place(error)})")
         record = self.unreadable[record.message.key()] = record._replace(problem=error)
-        if record.key and record.key[:2] in self._user.in_use:
-            self._user.on_unreadable(record.key.experiment, _refusal(record))
+        if record.key and record.key[:2] in self._listener.in_use:
+            self._listener.on_unreadable(record.key.experiment, _refusal(record))
 
     def _file(self, key: StateKey, value: bytes, record: StateRecord) -> None:
         kind, name, _ = key.source
         if key.is_snapshot:
-            self._file_snapshot(key, _Undecoded(outline(key, value), record))
+            self._file_snapshot(key, _Undecoded(decode_header(key, value), record))
         elif kind == PLAN:
             self.plans[key.experiment][key], self.in_log[key] = decode_plan(key, value), (0, 0)
         elif kind == SUBTOTAL:
-            self._shelf(key).subtotals[name] = value
+            self._records_of(key).subtotals[name] = value
         elif kind == REPLICA:
             self.presences[name] = decode_presence(key, value), time.monotonic()
         elif kind == ALIAS:
@@ -274,48 +285,51 @@ class Catalog:
             self.losses[key.experiment][key] = decode_loss(key, value)
 
     def _file_snapshot(self, key: StateKey, stored: _Undecoded) -> None:
-        shelf, rank, value = self._shelf(key), stored.outline.position.rank, stored.record.value
+        records = self._records_of(key)
+        rank, value = stored.header.position.rank, stored.record.value
         assert value is not None
-        if shelf.definition:
-            snapshot = decode_snapshot(key, value, shelf.definition)
+        if records.definition:
+            snapshot = decode_snapshot(key, value, records.definition)
             self.keep(key, snapshot)
-            kept = shelf.snapshots[key.source]
+            kept = records.snapshots[key.source]
             same = kept if kept.position.rank == rank else snapshot  # one copy is enough
-            shelf.logged_samples[key.source] = same.tally.samples
+            records.logged_samples[key.source] = same.tally.samples
         else:
-            self._note_topic_ids(key, stored.outline)
-            if rank >= shelf.undecoded.get(key.source, stored).outline.position.rank:
-                shelf.undecoded[key.source] = stored
-        shelf.is_format_1, self.in_log[key] = format_of(value) == 1, rank
+            self._note_topic_ids(key, stored.header)
+            if rank >= records.undecoded.get(key.source, stored).header.position.rank:
+                records.undecoded[key.source] = stored
+        records.is_format_1, self.in_log[key] = format_of(value) == 1, rank
 
     def _forget(self, key: StateKey, *, was_unreadable: bool) -> None:
         kind, name, _ = key.source
         # Pruning an experiment that is set aside is a repair, and so is not undone. But a sound
         # copy of a corrupt record is worth keeping, unless its ledger's rows have gone with it.
-        is_kept = not self._user.is_set_aside(key.experiment) or (was_unreadable and kind != LEDGER)
+        is_set_aside = self._listener.is_set_aside(key.experiment)
+        is_kept = not is_set_aside or (was_unreadable and kind != LEDGER)
         self.in_log.pop(key, None)
         if kind == SUBTOTAL:
-            self._shelf(key).subtotals.pop(name, None)
+            self._records_of(key).subtotals.pop(name, None)
         elif kind == REPLICA:
             self.presences.pop(name, None)
         elif kind == LOSS:
             self.losses[key.experiment].pop(key, None)
-        elif key[:2] in self._user.in_use and is_kept:
+        elif key[:2] in self._listener.in_use and is_kept:
             self._erased.add(key)
         elif kind == PLAN:
             self.plans[key.experiment].pop(key, None)
         else:
-            shelf = self._shelf(key)
-            for held in (shelf.snapshots, shelf.undecoded, shelf.logged_samples):
+            records = self._records_of(key)
+            for held in (records.snapshots, records.undecoded, records.logged_samples):
                 held.pop(key.source, None)
 
-    def _shelf(self, key: StateKey) -> _Shelf:
-        return self._shelves[key.experiment][key.edition]
+    def _records_of(self, key: StateKey) -> _EditionRecords:
+        return self._editions[key.experiment][key.edition]
 
-    def _opened(self, edition: Edition, edition_id: str) -> _Shelf:
-        shelf = self._shelves[edition.experiment][edition_id]
-        if shelf.definition is None:
-            shelf.definition, undecoded, shelf.undecoded = edition.definition, shelf.undecoded, {}
+    def _opened(self, edition: Edition, edition_id: str) -> _EditionRecords:
+        records = self._editions[edition.experiment][edition_id]
+        if records.definition is None:
+            records.definition = edition.definition
+            undecoded, records.undecoded = records.undecoded, {}
             for source, stored in undecoded.items():
                 key = edition.key(source)
                 last_rank = self.in_log[key]
@@ -324,9 +338,9 @@ class Catalog:
                 except Exception as error:
                     self._note_unreadable(stored.record, error)
                 self.in_log[key] = last_rank
-        return shelf
+        return records
 
-    def _note_topic_ids(self, key: StateKey, stored: Outline) -> None:
+    def _note_topic_ids(self, key: StateKey, stored: SnapshotHeader) -> None:
         for source in [key.source, *stored.position.by_input(key.source)]:
             self._topic_ids[source.topic][source.topic_id] = None
 

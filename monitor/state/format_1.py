@@ -13,8 +13,8 @@ from monitor.config.definition import described
 from monitor.config.identity import digest
 from monitor.counting.sums import Tally, format_1_tally
 from monitor.report import Attribution
-from monitor.state.framing import Count, Header, Signed, UnreadableError, decoded, opened
-from monitor.state.progress import Checkpoint, Progress
+from monitor.state.encoding import Count, Header, Signed, UnreadableError, decoded, opened
+from monitor.state.position import Checkpoint, Progress
 from monitor.stats.user_sample import UserSample
 
 
@@ -81,7 +81,7 @@ def unpack(key: bytes, value: bytes, kind: type[Header]) -> tuple[Header, Arrays
     return decoded(text, kind), Arrays(data)
 
 
-class SnapshotHeader(Struct):
+class TallyHeader(Struct):
     shape: tuple[Count, Count, Count]
     sample_size: Count
     sample_ceiling: int
@@ -94,7 +94,7 @@ class SnapshotHeader(Struct):
 
 
 def decode_tally(key: bytes, value: bytes, definition: Definition) -> Tally:
-    header, arrays = unpack(key, value, SnapshotHeader)
+    header, arrays = unpack(key, value, TallyHeader)
     variants, width = len(definition.variants), definition.width
     fits = header.shape == (variants, width, 1 + definition.settings.replicates)
     if not fits or not 0 < header.sample_ceiling < 2**64:

@@ -12,9 +12,17 @@ from monitor.config import Definition, define, parse_config
 from monitor.config.identity import breakdowns, digest, selection
 from monitor.errors import ConfigError
 from monitor.kafka.cluster import Source
-from monitor.state.framing import Count, UnreadableError, header_of, pack
-from monitor.state.keys import LEDGER, LOSS, PLAN, StateKey
-from monitor.state.progress import Checkpoint, Position, Progress
+from monitor.state.encoding import (
+    LEDGER,
+    LOSS,
+    PLAN,
+    Count,
+    StateKey,
+    UnreadableError,
+    header_of,
+    pack,
+)
+from monitor.state.position import Checkpoint, Position, Progress
 
 
 class Extent(Struct, frozen=True, array_like=True):
@@ -148,6 +156,25 @@ class Plan(Struct, frozen=True):
         return -self.revision, self.id
 
 
+class Loss(Struct, frozen=True):
+    experiment: str
+    id: str
+    """In the order of time, with those of editions."""
+    pruned_at: float
+    firsts: list[tuple[Source, Count]]
+    """The offset from which the deleted sums had counted each partition; 0 if it is not known."""
+    compacted_topics: list[str]
+    was_in_use: bool
+    """Otherwise they matter only if an edit is undone."""
+
+    @property
+    def key(self) -> StateKey:
+        return StateKey(self.experiment, LOSS, Source(LOSS, self.id, 0))
+
+    def reached_before(self, source: Source, offset: int) -> bool:
+        return any(own == source and first < offset for own, first in self.firsts)
+
+
 def share_of(whole: Definition, keys: Collection[str], since: int | None) -> Definition:
     """The part of an experiment that has the breakdowns with these digests."""
     served = [
@@ -181,3 +208,11 @@ def decode_plan(key: StateKey, value: bytes) -> Plan:
     except (ConfigError, KeyError):
         pass
     raise UnreadableError("is corrupt, or holds a config that this release cannot read")
+
+
+def encode_loss(loss: Loss) -> bytes:
+    return pack(loss.key.encode(), loss, {})
+
+
+def decode_loss(key: StateKey, value: bytes) -> Loss:
+    return header_of(key.encode(), value, Loss)

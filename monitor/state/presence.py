@@ -8,8 +8,7 @@ from msgspec import Struct
 
 from monitor.kafka.cluster import Source
 from monitor.report import SetAside
-from monitor.state.framing import UnreadableError, pack, unpack
-from monitor.state.keys import REPLICA, StateKey
+from monitor.state.encoding import REPLICA, StateKey, UnreadableError, pack, unpack
 
 Offsets = Mapping[str, Mapping[Source, int]]
 """By edition and partition."""

@@ -10,23 +10,24 @@ from monitor.config import Definition
 from monitor.counting.sums import Tally, tally_arrays, tally_from_arrays
 from monitor.kafka.cluster import Source
 from monitor.state import format_1
-from monitor.state.framing import (
+from monitor.state.encoding import (
+    LEDGER,
     Count,
     NamedArrays,
     Signed,
+    StateKey,
     UnreadableError,
     format_of,
     header_of,
     pack,
     unpack,
 )
-from monitor.state.keys import LEDGER, StateKey
-from monitor.state.progress import Checkpoint, Position, Progress
+from monitor.state.position import Checkpoint, Position, Progress
 
 _UNFIT = "is corrupt: it does not fit its experiment"
 
 
-class Outline(NamedTuple):
+class SnapshotHeader(NamedTuple):
     """What can be read of a snapshot without its definition."""
 
     position: Position
@@ -54,9 +55,9 @@ class Snapshot:
         return self.position
 
     @property
-    def outline(self) -> Outline:
+    def header(self) -> SnapshotHeader:
         tally = self.tally
-        return Outline(self.position, tally.events, tally.newest_time, tally.oldest_time)
+        return SnapshotHeader(self.position, tally.events, tally.newest_time, tally.oldest_time)
 
 
 class Subtotal(NamedTuple):
@@ -66,7 +67,7 @@ class Subtotal(NamedTuple):
     progress: Mapping[Source, Progress]
 
 
-class _Header(Struct, omit_defaults=True):
+class _StoredHeader(Struct, omit_defaults=True):
     events: Count
     newest_time: Signed
     progress: Progress | None = None
@@ -80,7 +81,7 @@ class _SubtotalHeader(Struct):
 
 def encode_snapshot(key: StateKey, snapshot: Snapshot) -> bytes:
     tally, position = snapshot.tally, snapshot.position
-    header = _Header(
+    header = _StoredHeader(
         events=tally.events,
         newest_time=tally.newest_time,
         oldest_time=tally.oldest_time if tally.events else 0,
@@ -90,25 +91,25 @@ def encode_snapshot(key: StateKey, snapshot: Snapshot) -> bytes:
     return pack(key.encode(), header, tally_arrays(tally), narrow=True)
 
 
-def outline(key: StateKey, value: bytes) -> Outline:
-    header: _Header | format_1.SnapshotHeader
+def decode_header(key: StateKey, value: bytes) -> SnapshotHeader:
+    header: _StoredHeader | format_1.TallyHeader
     if format_of(value) == 1:
-        header, _ = format_1.unpack(key.encode(), value, format_1.SnapshotHeader)
+        header, _ = format_1.unpack(key.encode(), value, format_1.TallyHeader)
     else:
-        header = header_of(key.encode(), value, _Header)
+        header = header_of(key.encode(), value, _StoredHeader)
     position = header.checkpoint if key.source.topic == LEDGER else header.progress
     if position is None:
         raise UnreadableError(_UNFIT)
-    oldest_time = header.oldest_time if isinstance(header, _Header) else 0
-    return Outline(position, header.events, header.newest_time, oldest_time)
+    oldest_time = header.oldest_time if isinstance(header, _StoredHeader) else 0
+    return SnapshotHeader(position, header.events, header.newest_time, oldest_time)
 
 
 def decode_snapshot(key: StateKey, value: bytes, definition: Definition) -> Snapshot:
     """Raises `UnreadableError`, also for a snapshot that does not fit the definition."""
-    position = outline(key, value).position
+    position = decode_header(key, value).position
     if format_of(value) == 1:
         return Snapshot(format_1.decode_tally(key.encode(), value, definition), position)
-    return Snapshot(_tally(definition, unpack(key.encode(), value, _Header)[1]), position)
+    return Snapshot(_tally(definition, unpack(key.encode(), value, _StoredHeader)[1]), position)
 
 
 def encode_subtotal(key: StateKey, subtotal: Subtotal) -> bytes:

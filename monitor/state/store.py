@@ -9,8 +9,8 @@ from confluent_kafka import Producer
 
 from monitor.kafka.clients import Clients, KafkaUnavailableError
 from monitor.kafka.cluster import Cluster, Topic
-from monitor.state.catalog import Catalog, Rank, StateUser
-from monitor.state.keys import StateKey
+from monitor.state.catalog import Catalog, Rank, StateListener
+from monitor.state.encoding import StateKey
 from monitor.state.snapshot import Snapshot, encode_snapshot
 from monitor.state.topic import StateReader, StateWriter
 
@@ -23,16 +23,16 @@ _CATCH_UP_SECONDS = 2
 
 class StateStore:
     def __init__(
-        self, clients: Clients, cluster: Cluster, producer: Producer, user: StateUser
+        self, clients: Clients, cluster: Cluster, producer: Producer, listener: StateListener
     ) -> None:
         self.topic = clients.kafka.state_topic_name
-        self.catalog = Catalog(user)
+        self.catalog = Catalog(listener)
         self.reader = StateReader(clients, cluster)
         self.writer = StateWriter(producer, self.topic)
         self.is_loaded = False
         self.written = self.failed = 0
         """Counts of snapshots."""
-        self._user = user
+        self._listener = listener
         self._sent: dict[StateKey, Rank] = {}
         self._outbox: dict[StateKey, Callable[[], None]] = {}
         self._target: dict[int, int] | None = None
@@ -104,7 +104,7 @@ class StateStore:
             if self.writer.room <= 0:
                 break
             if not self.writer.is_writing(key):
-                with self._user.storing(key.experiment):
+                with self._listener.storing(key.experiment):
                     self._outbox.pop(key)()
 
     def flush(self, seconds: float) -> bool:
@@ -126,7 +126,7 @@ class StateStore:
 
     def _send_snapshot(self, key: StateKey) -> None:
         catalog = self.catalog
-        if self._user.is_set_aside(key.experiment) or key.encode() in catalog.unreadable:
+        if self._listener.is_set_aside(key.experiment) or key.encode() in catalog.unreadable:
             return
         if (snapshot := catalog.get(key)) and self.is_stale_in_log(key):
             value = encode_snapshot(key, snapshot)

@@ -1,6 +1,7 @@
 """The state topic as a stream of whole values, read and written a little at a time."""
 
 import logging
+import secrets
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -8,20 +9,37 @@ from functools import partial
 from typing import NamedTuple
 
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
+from msgspec import Struct
 
-from monitor.kafka.clients import Clients, KafkaUnavailableError, close_all
-from monitor.kafka.cluster import NO_TOPIC_ID, REQUEST_SECONDS, Cluster, Topic
+from monitor.kafka.clients import BATCH_BYTES, Clients, KafkaUnavailableError, close_all
+from monitor.kafka.cluster import NO_TOPIC_ID, REQUEST_SECONDS, Cluster, Source, Topic
 from monitor.kafka.log_reader import LogReader, log_ends, read_whole
 from monitor.kafka.throttle import ThrottledLog
-from monitor.state.fragments import Assembler, split
-from monitor.state.framing import UnreadableError
-from monitor.state.keys import FRAGMENT, StateKey, decode_key
+from monitor.state.encoding import (
+    FRAGMENT,
+    Count,
+    StateKey,
+    UnreadableError,
+    decode_key,
+    format_of,
+    header_of,
+    pack,
+)
+
+FRAGMENT_BYTES = BATCH_BYTES
+_LONGEST_HEAD_BYTES = 256
+_MOST_FRAGMENTS = 1 << 16
+_ORPHANED_SECONDS = 3600
 
 log = logging.getLogger(__name__)
 
 PARTITION = 0
 """All is written to one partition, so that every reader meets it in one order."""
 _MAX_BYTES_IN_FLIGHT = 4 << 20
+
+
+class MissingFragmentError(UnreadableError):
+    pass
 
 
 class StateRecord(NamedTuple):
@@ -180,3 +198,61 @@ class StateWriter:
         else:
             self._log.warning("write", "Cannot write state; will try again: %s", error.str())
         write.on_done(error is None)
+
+
+def split(key: StateKey, value: bytes) -> tuple[list[tuple[bytes, bytes]], bytes]:
+    """The fragments' keys and values, and what goes under `key` after them."""
+    if len(value) <= FRAGMENT_BYTES:
+        return [], value
+    pieces = [value[at : at + FRAGMENT_BYTES] for at in range(0, len(value), FRAGMENT_BYTES)]
+    head = _Head(secrets.token_hex(8), len(pieces))
+    keys = map(StateKey.encode, _fragment_keys(key, head))
+    return list(zip(keys, pieces, strict=True)), pack(key.encode(), head, {})
+
+
+class Assembler:
+    """Joins fragments as a reader meets them, and knows which have become dead."""
+
+    def __init__(self) -> None:
+        self.in_use: dict[StateKey, list[StateKey]] = {}
+        """The fragments behind each key's last head."""
+        self._loose: dict[StateKey, tuple[bytes, float]] = {}
+        self._dead: set[StateKey] = set()
+
+    def add_fragment(self, key: StateKey, value: bytes | None, written_at: float) -> None:
+        if value is None:
+            self._loose.pop(key, None)
+            self._dead.discard(key)
+        else:
+            self._loose[key] = value, written_at
+
+    def whole(self, key: StateKey, value: bytes | None) -> bytes | None:
+        """The value that a record stands for."""
+        replaced = self.in_use.pop(key, ())
+        self._dead.update(replaced)
+        if value is None or format_of(value) == 1 or len(value) > _LONGEST_HEAD_BYTES:
+            return value
+        if not (keys := _fragment_keys(key, header_of(key.encode(), value, _Head))):
+            return value
+        self.in_use[key] = keys
+        self._dead.difference_update(keys)  # a producer's retry may repeat a head
+        pieces = [self._loose.pop(fragment)[0] for fragment in keys if fragment in self._loose]
+        if len(pieces) < len(keys):
+            raise MissingFragmentError("is corrupt: some of its fragments are missing")
+        return b"".join(pieces)
+
+    def take_dead(self) -> set[StateKey]:
+        """Fragments of replaced heads, and those whose writer stopped before the head."""
+        long_ago = time.time() - _ORPHANED_SECONDS
+        dead, self._dead = self._dead, set()
+        return dead | {key for key, (_, at) in self._loose.items() if at < long_ago}
+
+
+class _Head(Struct):
+    token: str = ""
+    fragments: Count = 0
+
+
+def _fragment_keys(key: StateKey, head: _Head) -> list[StateKey]:
+    numbers = range(min(head.fragments, _MOST_FRAGMENTS))
+    return [key._replace(source=Source(FRAGMENT, head.token, number)) for number in numbers]

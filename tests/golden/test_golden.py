@@ -21,10 +21,10 @@ from monitor.config import define_all
 from monitor.export.exposition import exposition
 from monitor.export.page import page_json
 from monitor.kafka.cluster import Source
-from monitor.state.keys import LEDGER, StateKey
-from monitor.state.ledger.changelog import next_entry
+from monitor.state.changelog import next_entry
+from monitor.state.encoding import LEDGER, StateKey
 from monitor.state.plan import plan_fingerprint
-from monitor.state.progress import Checkpoint, Progress, Sweep
+from monitor.state.position import Checkpoint, Progress, Sweep
 from monitor.state.snapshot import Snapshot, encode_snapshot
 from tests.support.traffic import fold_offline
 

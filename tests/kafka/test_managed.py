@@ -12,8 +12,7 @@ from monitor.config import Kafka
 from monitor.config.service import MskIam
 from monitor.errors import ConfigError
 from monitor.kafka import clients
-from monitor.kafka.clients import Clients
-from monitor.kafka.managed import MskTokens
+from monitor.kafka.clients import Clients, MskTokens
 from tests.kafka import stand_in_signer
 
 OAUTH = {"security.protocol": "sasl_ssl", "sasl.mechanisms": "OAUTHBEARER"}

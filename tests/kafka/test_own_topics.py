@@ -6,7 +6,7 @@ from confluent_kafka import KafkaError, KafkaException
 
 from monitor.config import Kafka
 from monitor.kafka import own_topics
-from monitor.kafka.durability import Replication, best_replication, weaknesses
+from monitor.kafka.own_topics import Replication, best_replication, weaknesses
 
 SAFE = {"min.insync.replicas": "2", "unclean.leader.election.enable": "false"}
 

@@ -5,7 +5,7 @@ from confluent_kafka import KafkaError, KafkaException
 from monitor.config import Kafka
 from monitor.kafka.clients import Clients
 from monitor.kafka.cluster import OffsetAndEpoch, Source
-from monitor.kafka.truncation import find_cuts
+from monitor.kafka.input_reader import find_cuts
 
 
 class SlowToAssign:

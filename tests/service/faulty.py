@@ -11,12 +11,11 @@ from monitor.cli import main
 from monitor.editions import running
 from monitor.events.selection import Selector
 from monitor.export import json_results, samples
-from monitor.service import results
+from monitor.service import results, sums
 from monitor.service.ledger import transactions
 from monitor.service.ledger.engine import LedgerEngine
 from monitor.service.ledger.part import Part
-from monitor.service.sums import backlog
-from monitor.service.sums.folding import SumsEngine
+from monitor.service.sums import SumsEngine
 from monitor.state import store
 
 # By experiment: its cause, the function that fails, and how to tell whose call it is.
@@ -24,8 +23,8 @@ STEPS = {
     "planning": ("planning", running, "share_of", lambda whole, *_: whole.name),
     "restoring": ("restoring", SumsEngine, "_open", lambda _, live, *__: live.definition.name),
     "selecting": ("selecting", Selector, "select", lambda own, *_: own.definition.name),
-    "seeding": ("folding", backlog, "from_offsets", lambda *_: _caller("live").definition.name),
-    "folding": ("folding", backlog, "with_rows", lambda definition, *_: definition.name),
+    "seeding": ("folding", sums, "from_offsets", lambda *_: _caller("live").definition.name),
+    "folding": ("folding", sums, "with_rows", lambda definition, *_: definition.name),
     "storing": ("storing", store, "encode_snapshot", lambda key, _: key.experiment),
     "inference": ("inference", results, "report_experiment", lambda own, *_: own.name),
     "rendering": ("rendering", json_results, "role_of", lambda report, _: report.name),

@@ -1,6 +1,6 @@
 from monitor.kafka.cluster import Source, Topic
 from monitor.service.coverage import LogEnds, coverage_of
-from monitor.state.progress import Progress
+from monitor.state.position import Progress
 
 TOPIC = Topic("t", "new", 2)
 FIRST, SECOND = TOPIC.sources

@@ -11,7 +11,7 @@ from confluent_kafka.admin import NewPartitions
 from monitor.config import parse_config
 from monitor.kafka.clients import Clients
 from monitor.kafka.cluster import Cluster, OffsetAndEpoch
-from monitor.kafka.truncation import find_cuts
+from monitor.kafka.input_reader import find_cuts
 from testbed.tools import wait_for
 from tests.support.traffic import assert_serves, events, experiment, fold_offline, service_config
 

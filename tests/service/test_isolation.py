@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from monitor.state.keys import decode_key
+from monitor.state.encoding import decode_key
 from testbed.replica import ABMONITOR, Replica
 from tests.service.faulty import STEPS
 from tests.support.traffic import (

@@ -11,12 +11,11 @@ from monitor.counting.sums import empty_tally
 from monitor.editions.isolation import Isolation
 from monitor.kafka.cluster import OffsetAndEpoch, Source
 from monitor.service.reading import resuming
-from monitor.service.reading.inputs import Inputs, ReadPosition
-from monitor.service.reading.lane import Lane
-from monitor.service.sums.folding import SumsEngine
+from monitor.service.reading.inputs import Inputs, Lane, ReadPosition
+from monitor.service.sums import SumsEngine
 from monitor.state.catalog import Catalog
 from monitor.state.plan import Edition, LiveEdition
-from monitor.state.progress import Progress
+from monitor.state.position import Progress
 from monitor.state.snapshot import Snapshot
 from tests.support.traffic import service_config
 

@@ -25,7 +25,7 @@ def blame(monkeypatch):
         catalog = SimpleNamespace(presences={})
         store = SimpleNamespace(catalog=catalog, catch_up=lambda: catch_up(catalog.presences))
         own = peers.Peers(store, SimpleNamespace(config=CONFIG, plans=PLANS), None, None)
-        own.look_for_strangers([Source("t", "id", 0)])
+        own.look_for_uncounted([Source("t", "id", 0)])
         return own.problem
 
     return look

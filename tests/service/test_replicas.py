@@ -3,7 +3,7 @@
 import signal
 import sys
 
-from monitor.state.keys import SUBTOTAL, decode_key
+from monitor.state.encoding import SUBTOTAL, decode_key
 from tests.support.traffic import assert_serves, events, experiment, fold_offline, service_config
 
 # A backfill that lasts for as long as the file in the first argument exists.

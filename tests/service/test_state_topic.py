@@ -5,7 +5,7 @@ import subprocess
 import pytest
 from confluent_kafka.admin import ConfigResource
 
-from monitor.state.keys import decode_key
+from monitor.state.encoding import decode_key
 from testbed.replica import ABMONITOR
 from testbed.tools import wait_for
 from tests.support.traffic import (

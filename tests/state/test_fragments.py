@@ -3,8 +3,8 @@ import random
 import pytest
 
 from monitor.kafka.cluster import Source
-from monitor.state.fragments import FRAGMENT_BYTES, Assembler, MissingFragmentError, split
-from monitor.state.keys import StateKey, decode_key
+from monitor.state.encoding import StateKey, decode_key
+from monitor.state.topic import FRAGMENT_BYTES, Assembler, MissingFragmentError, split
 
 KEY = StateKey("e", "edition", Source("t", "id", 0))
 VALUE = random.Random(0).randbytes(2 * FRAGMENT_BYTES + 1)

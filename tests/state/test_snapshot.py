@@ -14,16 +14,15 @@ from monitor.config import define, parse_config
 from monitor.counting.ledger import Ledger
 from monitor.counting.sums.samples import EVERYONE
 from monitor.kafka.cluster import Source
-from monitor.service.ledger.restoring import restore
 from monitor.state import format_1
-from monitor.state.framing import NewerFormatError, UnreadableError
-from monitor.state.keys import StateKey, decode_key
-from monitor.state.progress import Progress
+from monitor.state.changelog import restore
+from monitor.state.encoding import NewerFormatError, StateKey, UnreadableError, decode_key
+from monitor.state.position import Progress
 from monitor.state.snapshot import (
     Snapshot,
+    decode_header,
     decode_snapshot,
     encode_snapshot,
-    outline,
 )
 from tests.support.traffic import (
     assert_same_tally,
@@ -64,7 +63,7 @@ def test_format_1_opens_whole_and_matches_a_fold_of_its_events(record):
         ledger = Ledger(definition)
         restore(ledger, key, snapshot, map(StoredRecord, FORMAT_1["changelog"]))
         assert ledger.table.size == 20
-        assert snapshot.checkpoint.inflows[0].progress.next_offset == len(FORMAT_1["events"])
+        assert snapshot.checkpoint.inputs[0].progress.next_offset == len(FORMAT_1["events"])
     else:
         assert snapshot.progress.next_offset == len(FORMAT_1["events"])
 
@@ -125,4 +124,4 @@ def test_a_newer_format_is_told_from_corruption():
     record = snapshots_in(FORMAT_1)[0]
     newer = record.value()[:4] + struct.pack("<H", 4) + b"anything at all, in a new layout"
     with pytest.raises(NewerFormatError, match="has format 4"):
-        outline(decode_key(record.key()), newer)
+        decode_header(decode_key(record.key()), newer)

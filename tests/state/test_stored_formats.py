@@ -16,10 +16,9 @@ import pytest
 from monitor.config import define, parse_config
 from monitor.counting.ledger import Ledger
 from monitor.counting.sums import merged
-from monitor.service.ledger.restoring import restore
 from monitor.state.catalog import Catalog
-from monitor.state.framing import FORMAT_VERSION, format_of
-from monitor.state.keys import decode_key
+from monitor.state.changelog import restore
+from monitor.state.encoding import FORMAT_VERSION, decode_key, format_of
 from monitor.state.plan import plan_fingerprint
 from monitor.state.topic import StateRecord
 from testbed.cluster import Cluster

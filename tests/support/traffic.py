@@ -11,10 +11,9 @@ from monitor.config import define, define_all, parse_config
 from monitor.counting.sums import empty_tally, merged
 from monitor.events.formats.payloads import PayloadDecoder
 from monitor.state.catalog import Catalog
-from monitor.state.fragments import Assembler
-from monitor.state.keys import FRAGMENT, decode_key
+from monitor.state.encoding import FRAGMENT, decode_key
 from monitor.state.plan import plan_fingerprint
-from monitor.state.topic import StateRecord
+from monitor.state.topic import Assembler, StateRecord
 from monitor.stats.user_sample import UserSample
 
 EPOCH = 1_767_225_600  # 2026-01-01

@@ -11,34 +11,131 @@ import numpy as np
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
 from msgspec.structs import replace
 
+from monitor.arrays import Ints
+from monitor.counting.sums import newest_credible_time
 from monitor.editions.isolation import Isolation
 from monitor.editions.recount import marked_if_pruned, retracted
-from monitor.events.rows import no_rows_of
+from monitor.events.rows import NO_VARIANT, Rows, joined, no_rows_of
 from monitor.events.values import NO_TIME
 from monitor.kafka.clients import KafkaUnavailableError
-from monitor.kafka.cluster import Source
+from monitor.kafka.cluster import OffsetAndEpoch, Source
 from monitor.kafka.throttle import ThrottledLog
 from monitor.report import Cause
 from monitor.service.coverage import Ends, LogEnds
-from monitor.service.ledger.feed import Feed
 from monitor.service.ledger.owned_parts import OwnedParts
-from monitor.service.ledger.retractions import interleaved
-from monitor.service.reading.inputs import ReadPosition
-from monitor.service.reading.lane import Lane
-from monitor.service.reading.pending import Stream
+from monitor.service.reading.inputs import Lane, ReadPosition
+from monitor.service.reading.pending import PartitionRows, Stream, from_place
 from monitor.service.reading.resuming import LogExtents
 from monitor.service.topics import Topics
 from monitor.state.catalog import Catalog
-from monitor.state.keys import StateKey
-from monitor.state.ledger.repartition import Load, Span, encode_records
+from monitor.state.encoding import StateKey
 from monitor.state.plan import LiveEdition
-from monitor.state.progress import ORDINAL_BITS, Inflow, Progress, inflows_by_source
+from monitor.state.position import ORDINAL_BITS, InputState, Progress, inputs_by_source
+from monitor.state.repartition import Load, PositionedRows, Span, encode_records, interleaved
+
+_WATERMARK_ROWS = 9
 
 log = logging.getLogger(__name__)
 
 _SEND_SECONDS = 0.25
 _MAX_UNDELIVERED_BYTES = 32 << 20
 _PATIENCE_SECONDS = 120  # for a slow partition that does not move, beyond kafka.idle_seconds
+
+
+class Feed:
+    def __init__(
+        self,
+        source: Source,
+        start: Progress,
+        inputs: Sequence[InputState],
+        no_rows: Rows,
+        opens: bool,
+    ) -> None:
+        self.source = source
+        self.held = self._no_rows = no_rows.placed(PositionedRows, no_rows.places)
+        """Rows not yet sent."""
+        self.watermark = min((state.watermark for state in inputs), default=NO_TIME)
+        self.is_idle = bool(inputs) and all(state.is_idle for state in inputs)
+        self.recount_end = 0
+        """The offset up to which some part takes back what its origin had counted."""
+        self._opening = start if opens else None
+        self._rewinds = start.rewinds
+        self._seen: OffsetAndEpoch | None = None
+        self._sent = self.position = start.next_offset << ORDINAL_BITS
+        self._told = (self.watermark, self.is_idle)
+        self._newest = self.watermark
+        self._recent = np.full(_WATERMARK_ROWS, self.watermark)
+        self._last_row_at = time.monotonic()
+        self._sent_ahead = np.empty(0, np.int64)
+
+    def take(
+        self, pieces: Sequence[PartitionRows], next_offset: int, seen: OffsetAndEpoch | None = None
+    ) -> None:
+        """Accept the rows read up to `next_offset`."""
+        self._seen = seen
+        if pieces:
+            read = joined(pieces)
+            ordinals = np.arange(read.size) - _run_starts(read.offsets)
+            rows = read.placed(PositionedRows, read.offsets << ORDINAL_BITS | ordinals)
+            rows = from_place(rows, self.position)
+            if rows.size:
+                self.held = joined([self.held, rows]) if self.held.size else rows
+                self.is_idle, self._last_row_at = False, time.monotonic()
+        self.position = max(self.position, next_offset << ORDINAL_BITS)
+
+    def note_caught_up(self, idle_seconds: float) -> None:
+        if not self.held.size and time.monotonic() - self._last_row_at >= idle_seconds:
+            self.is_idle, self.watermark = True, max(self.watermark, self._newest)
+
+    def sendable(self, limit: int, budget: int, *, every_row: bool = False) -> int:
+        """How many held rows may go, if only `budget` outcomes may be sent later than `limit`.
+
+        With `every_row`, as for windows, rows that name their variant may have to wait too.
+        """
+        times = self.held.times
+        self._sent_ahead = self._sent_ahead[self._sent_ahead > limit]
+        is_ahead = (
+            ((self.held.variants == NO_VARIANT) | every_row)
+            & (times > limit)
+            & (times <= time.time() * 1e6)
+        )
+        ahead = np.flatnonzero(is_ahead)
+        room = max(0, budget - len(self._sent_ahead))
+        self._sent_ahead = np.append(self._sent_ahead, times[ahead[:room]])
+        if len(ahead) <= room:
+            return self.held.size
+        # A record that has begun goes whole, as an edit can go on only from between records.
+        offsets = self.held.positions >> ORDINAL_BITS
+        stop = ahead.item(room)
+        return int(offsets.searchsorted(offsets[stop - 1], "right")) if stop else 0
+
+    def release(self, count: int) -> Load | None:
+        """The next span, with the first `count` held rows; None if there is no news."""
+        rows, self.held = self.held.take(slice(count)), self.held.take(slice(count, None))
+        if rows.size:
+            now = time.time()
+            self._newest = max(self._newest, newest_credible_time(rows.times, now))
+            # A median, so that one wrong timestamp cannot make everything else late.
+            self._recent = np.append(self._recent, rows.times[-_WATERMARK_ROWS:])[-_WATERMARK_ROWS:]
+            middle = np.sort(self._recent)[[_WATERMARK_ROWS // 2]]
+            self.watermark = max(self.watermark, newest_credible_time(middle, now))
+        end = self.held.positions.item(0) if self.held.size else self.position
+        if not self.held.size:
+            self.held = self._no_rows  # an empty view would keep the batch alive
+        if end == self._sent and not self._opening and self._told == (self.watermark, self.is_idle):
+            return None
+        span = Span(
+            self.source,
+            self._sent,
+            end,
+            self._opening,
+            self._rewinds,
+            self.watermark,
+            self.is_idle,
+            seen=self._seen,
+        )
+        self._sent, self._opening, self._told = end, None, (self.watermark, self.is_idle)
+        return span, rows
 
 
 class LedgerEngine:
@@ -91,11 +188,11 @@ class LedgerEngine:
         return not edition.origin or len(self._catalog.snapshots(edition)) >= len(edition.parts)
 
     def is_new(self, live: LiveEdition, source: Source) -> bool:
-        return len(self._inflows(live).get(source, ())) < len(live.edition.parts)
+        return len(self._inputs(live).get(source, ())) < len(live.edition.parts)
 
     def stored(self, sources: Collection[Source]) -> Iterator[tuple[Source, Progress]]:
-        for inflows in map(self._inflows, self._sending):
-            yield from ((s, inflow.progress) for s in sources for inflow in inflows.get(s, ()))
+        for inputs in map(self._inputs, self._sending):
+            yield from ((s, state.progress) for s in sources for state in inputs.get(s, ()))
 
     def open(self, extents: LogExtents) -> None:
         for source in extents.sources:
@@ -133,9 +230,9 @@ class LedgerEngine:
         return self._isolation.running(self._opened)
 
     def _open(self, live: LiveEdition, source: Source, extents: LogExtents) -> None:
-        inflows = self._inflows(live)
-        feed = _new_feed(self._catalog, live, source, inflows, extents)
-        ends = (inflow.progress.recount[1] for inflow in inflows.get(source, ()))
+        inputs = self._inputs(live)
+        feed = _new_feed(self._catalog, live, source, inputs, extents)
+        ends = (state.progress.recount[1] for state in inputs.get(source, ()))
         feed.recount_end = min(max(ends, default=0), extents.end(source))
         self._feeds[live.id][source], self._receipts[feed] = feed, {}
 
@@ -190,12 +287,12 @@ class LedgerEngine:
         if not (live.definition.has_outcomes or has_window):
             yield from (feed.release(feed.held.size) for feed in feeds.values())
             return
-        clocks = self._active_clocks(live)
-        slowest = sorted(clocks, key=clocks.__getitem__)[:2]
-        is_stuck = bool(slowest) and self._is_stuck(live.id, clocks[slowest[0]])
+        watermarks = self._active_watermarks(live)
+        slowest = sorted(watermarks, key=watermarks.__getitem__)[:2]
+        is_stuck = bool(slowest) and self._is_stuck(live.id, watermarks[slowest[0]])
         budget = max(1, settings.max_waiting // (2 * len(self._topics.sources) or 1))
         for source, feed in feeds.items():
-            other = next((clocks[slow] for slow in slowest if slow != source), None)
+            other = next((watermarks[slow] for slow in slowest if slow != source), None)
             count = feed.held.size
             if count and other is not None and not is_stuck:
                 if source == slowest[0]:  # it must always be able to move
@@ -204,23 +301,23 @@ class LedgerEngine:
                 count = feed.sendable(limit, budget, every_row=has_window)
             yield feed.release(count)
 
-    def _active_clocks(self, live: LiveEdition) -> dict[Source, int]:
+    def _active_watermarks(self, live: LiveEdition) -> dict[Source, int]:
         """This replica knows its own partitions better than the snapshots do."""
-        feeds, inflows, clocks = self._feeds[live.id], self._inflows(live), {}
+        feeds, inputs, watermarks = self._feeds[live.id], self._inputs(live), {}
         for source in self._topics.sources:
             stored = (
-                inflows[source] if len(inflows.get(source, ())) == len(live.edition.parts) else []
+                inputs[source] if len(inputs.get(source, ())) == len(live.edition.parts) else []
             )
-            states: Sequence[Feed | Inflow] = [feeds[source]] if source in feeds else stored
+            states: Sequence[Feed | InputState] = [feeds[source]] if source in feeds else stored
             due = self._ends.earlier.get(source, 0) << ORDINAL_BITS
             if not states or not all(state.is_idle and state.position >= due for state in states):
-                clocks[source] = min((state.clock for state in states), default=NO_TIME)
-        return clocks
+                watermarks[source] = min((state.watermark for state in states), default=NO_TIME)
+        return watermarks
 
-    def _is_stuck(self, edition: str, slowest_clock: int) -> bool:
-        clock, since = self._waiting_since.get(edition, (None, 0.0))
-        if clock != slowest_clock:
-            self._waiting_since[edition] = slowest_clock, (since := time.monotonic())
+    def _is_stuck(self, edition: str, slowest: int) -> bool:
+        watermark, since = self._waiting_since.get(edition, (None, 0.0))
+        if watermark != slowest:
+            self._waiting_since[edition] = slowest, (since := time.monotonic())
         return time.monotonic() - since > self._topics.kafka.idle_seconds + _PATIENCE_SECONDS
 
     def _send(self, live: LiveEdition, loads: list[Load]) -> None:
@@ -269,7 +366,7 @@ class LedgerEngine:
             snapshot = self._catalog.get(key)
             if snapshot is None or snapshot.checkpoint.repartition_id != self._topic_id:
                 continue
-            positions = {inflow.source: inflow.position for inflow in snapshot.checkpoint.inflows}
+            positions = {state.source: state.position for state in snapshot.checkpoint.inputs}
             for source, feed in self._feeds[live.id].items():
                 receipt = self._receipts[feed].get(key)
                 if receipt and receipt[0] < snapshot.checkpoint.next_offset:
@@ -278,26 +375,33 @@ class LedgerEngine:
                         lost.add(source)
         return lost
 
-    def _inflows(self, live: LiveEdition) -> dict[Source, list[Inflow]]:
-        return inflows_by_source(
+    def _inputs(self, live: LiveEdition) -> dict[Source, list[InputState]]:
+        return inputs_by_source(
             s.checkpoint for s in self._catalog.snapshots(live.edition).values()
         )
+
+
+def _run_starts(offsets: Ints) -> Ints:
+    """For each row, the index of the first row of its record."""
+    starts = np.arange(len(offsets))
+    starts[1:][offsets[1:] == offsets[:-1]] = 0
+    return np.maximum.accumulate(starts)
 
 
 def _new_feed(
     catalog: Catalog,
     live: LiveEdition,
     source: Source,
-    by_source: Mapping[Source, list[Inflow]],
+    by_source: Mapping[Source, list[InputState]],
     extents: LogExtents,
 ) -> Feed:
     no_rows = no_rows_of(live.definition)
-    inflows = by_source.get(source, [])
-    parts = [inflow.progress for inflow in inflows]
+    inputs = by_source.get(source, [])
+    parts = [state.progress for state in inputs]
     start = extents.resumed(live.definition.name, source, parts) if parts else None
     if start and len(parts) == len(live.edition.parts):
         is_level = all(part.rewinds == start.rewinds for part in parts)
-        return Feed(source, start, inflows, no_rows, opens=start not in parts or not is_level)
+        return Feed(source, start, inputs, no_rows, opens=start not in parts or not is_level)
     known = {other: own[0].progress for other, own in by_source.items()}
     beginning = extents.beginning(live.definition, source, known)
     beginning = marked_if_pruned(catalog, live.edition, source, beginning, extents.firsts[source])
@@ -306,5 +410,5 @@ def _new_feed(
         beginning = replace(
             beginning, next_offset=offset, rewinds=start.rewinds, rewound_to=start.rewound_to
         )
-    # A part is starting afresh, so the others' clocks say nothing of what will be sent.
+    # A part is starting afresh, so the others' watermarks say nothing of what will be sent.
     return Feed(source, beginning, [], no_rows, opens=True)

@@ -16,15 +16,18 @@ from monitor.kafka.membership import Membership, Slot
 from monitor.kafka.throttle import ThrottledLog
 from monitor.report import Cause
 from monitor.service.coverage import Ends
-from monitor.service.ledger.markers import require_settled
-from monitor.service.ledger.opening import PartOpener
-from monitor.service.ledger.part import Part
-from monitor.service.ledger.transactions import AbortedError, Checkpointer, InDoubtError
+from monitor.service.ledger.part import Part, PartOpener
+from monitor.service.ledger.transactions import (
+    AbortedError,
+    Checkpointer,
+    InDoubtError,
+    require_settled,
+)
 from monitor.service.topics import Topics
 from monitor.state.catalog import UnreadableStateError
-from monitor.state.framing import NewerFormatError, UnreadableError
-from monitor.state.ledger.repartition import decode_record
+from monitor.state.encoding import NewerFormatError, UnreadableError
 from monitor.state.plan import LiveEdition
+from monitor.state.repartition import decode_record
 from monitor.state.store import StateStore
 
 log = logging.getLogger(__name__)

@@ -8,7 +8,7 @@ import numpy as np
 
 from monitor.config import Config, Definition, Events
 from monitor.config.definition import described
-from monitor.editions.reach import is_same_format
+from monitor.editions.history import is_same_format
 from monitor.events.batch import Batch
 from monitor.events.extraction import Extraction, Extractor
 from monitor.events.formats.messages import MessageDecoder
@@ -34,7 +34,7 @@ class Decoding:
         recounting: Sequence[LiveEdition],
     ) -> None:
         running = {Stream(live.id, topic): live.definition for live in editions}
-        self._running = _Reading(config.events, topic, running)
+        self._running = _SharedDecoder(config.events, topic, running)
         self.extractor = self._running.extractors[0]
         by_reading: dict[object, tuple[Events, dict[Stream, Definition]]] = {}
         for live in recounting:
@@ -44,7 +44,7 @@ class Decoding:
                 reading = described(events.for_topic(topic)), events.columns
                 _, own = by_reading.setdefault(reading, (events, {}))
                 own[Stream(live.id, topic, is_retracted=True)] = earlier
-        self._earlier = [_Reading(events, topic, own) for events, own in by_reading.values()]
+        self._earlier = [_SharedDecoder(events, topic, own) for events, own in by_reading.values()]
 
     def decode(self, chunk: Chunk) -> Decoded:
         """Raises `RegistryUnavailableError`."""
@@ -59,7 +59,7 @@ class Decoding:
         return Decoded(batch, extraction, rows)
 
 
-class _Reading:
+class _SharedDecoder:
     """Definitions that decode a topic alike."""
 
     def __init__(self, events: Events, topic: str, definitions: dict[Stream, Definition]) -> None:

@@ -58,28 +58,28 @@ class Stream(NamedTuple):
 class PendingRows:
     def __init__(self) -> None:
         self.size = 0
-        self._parts: dict[Stream, list[TopicRows]] = defaultdict(list)
+        self._pieces: dict[Stream, list[TopicRows]] = defaultdict(list)
 
     def add(self, stream: Stream, rows: TopicRows) -> None:
-        self._parts[stream].append(rows)
+        self._pieces[stream].append(rows)
         self.size += rows.size
 
     def discard(self, source: Source) -> None:
-        for stream, parts in self._parts.items():
+        for stream, pieces in self._pieces.items():
             if stream.topic == source.topic:
-                rows = joined(parts)
-                parts[:] = [rows.take(rows.partitions != source.partition)]
-                self.size -= rows.size - parts[0].size
+                rows = joined(pieces)
+                pieces[:] = [rows.take(rows.partitions != source.partition)]
+                self.size -= rows.size - pieces[0].size
 
     def take_blocks(self, stream: Stream) -> Iterator[TopicRows]:
         """In the order they came."""
-        parts = self._parts.pop(stream, [])
-        self.size -= sum(rows.size for rows in parts)  # at once, as the taker may fail midway
-        return _in_blocks(parts)
+        pieces = self._pieces.pop(stream, [])
+        self.size -= sum(rows.size for rows in pieces)  # at once, as the taker may fail midway
+        return _in_blocks(pieces)
 
     def take(self, stream: Stream) -> dict[int, list[PartitionRows]]:
         """By partition, pieces in the log's order."""
-        pieces = defaultdict(list)
+        by_partition = defaultdict(list)
         for rows in self.take_blocks(stream):
             starts = _partition_starts(rows)
             if len(starts) > _FEW_RUNS:
@@ -88,17 +88,17 @@ class PendingRows:
             at_offsets = rows.placed(PartitionRows, rows.addresses & _OFFSET_MASK)
             for start, end in pairwise([*starts, rows.size]):
                 partition = rows.addresses.item(start) >> _OFFSET_BITS
-                pieces[partition].append(at_offsets.take(slice(start, end)))
-        return pieces
+                by_partition[partition].append(at_offsets.take(slice(start, end)))
+        return by_partition
 
 
-def _in_blocks(parts: list[TopicRows]) -> Iterator[TopicRows]:
-    """Small parts joined, to spread the cost of a fold. Copying large ones would gain nothing."""
+def _in_blocks(pieces: list[TopicRows]) -> Iterator[TopicRows]:
+    """Small pieces joined, to spread the cost of a fold. Copying large ones would gain nothing."""
     first = size = 0
-    for last, rows in enumerate(parts, 1):
+    for last, rows in enumerate(pieces, 1):
         size += rows.size
-        if size >= _BLOCK_ROWS or (size and last == len(parts)):
-            yield joined(parts[first:last])
+        if size >= _BLOCK_ROWS or (size and last == len(pieces)):
+            yield joined(pieces[first:last])
             first, size = last, 0
 
 

@@ -7,12 +7,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from msgspec.structs import replace
 
 from monitor.config import Definition
-from monitor.editions.reach import earliest_needed
+from monitor.editions.history import earliest_needed
 from monitor.kafka.clients import Clients, KafkaUnavailableError
 from monitor.kafka.cluster import Cluster, OffsetAndEpoch, Source
-from monitor.kafka.truncation import Question, find_cuts
+from monitor.kafka.input_reader import Question, find_cuts
 from monitor.service.topics import Topics
-from monitor.state.progress import Progress
+from monitor.state.position import Progress
 
 log = logging.getLogger(__name__)
 
@@ -89,9 +89,9 @@ class LogExtents:
             return self.resumed(definition.name, source, [replace(progress, next_offset=0)])
         return progress
 
-    def resumed(self, name: str, source: Source, parts: Sequence[Progress]) -> Progress:
+    def resumed(self, name: str, source: Source, stored: Sequence[Progress]) -> Progress:
         """Where to read from, so that each of these gets all that it lacks and the log holds."""
-        first, furthest = self.firsts[source], max(parts, key=lambda part: part.rank)
+        first, furthest = self.firsts[source], max(stored, key=lambda at: at.rank)
         cut = furthest.seen and self._cuts.get((source, furthest.seen))
         end = self.end(source) if cut is None else cut
         if furthest.next_offset > end:
@@ -101,8 +101,8 @@ class LogExtents:
                 *(name, source, end, furthest.next_offset),
             )
             furthest = furthest.rewound(furthest.rewinds + 1, end)
-        level = (part.rewound(furthest.rewinds, furthest.rewound_to) for part in parts)
-        least = min(level, key=lambda part: part.next_offset)
+        level = (at.rewound(furthest.rewinds, furthest.rewound_to) for at in stored)
+        least = min(level, key=lambda at: at.next_offset)
         if (offset := max(least.next_offset, least.recount[1])) < first:
             log.error(
                 "Experiment %s missed %d records: offsets %d to %d of %s were deleted before they "

@@ -13,9 +13,8 @@ from monitor.counting.sums import tally_arrays, tally_from_arrays
 from monitor.events.rows import NO_VARIANT, Rows, has_ids, id_columns
 from monitor.events.values import user_hashes
 from monitor.kafka.cluster import Source
-from monitor.service.ledger.restoring import restore
-from monitor.state.ledger.changelog import next_entry
-from monitor.state.progress import Checkpoint, Sweep
+from monitor.state.changelog import next_entry, restore
+from monitor.state.position import Checkpoint, Sweep
 from monitor.state.snapshot import Snapshot, StateKey
 from monitor.stats.weights import poisson_weights, user_seeds
 

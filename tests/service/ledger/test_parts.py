@@ -10,13 +10,13 @@ from monitor.config import define, parse_config
 from monitor.counting.ledger import Ledger
 from monitor.events.rows import NO_VARIANT, no_rows_of
 from monitor.kafka.cluster import Source
-from monitor.service.ledger.feed import Feed
+from monitor.service.ledger.engine import Feed
 from monitor.service.ledger.part import Part
-from monitor.service.ledger.restoring import restore
 from monitor.service.reading.pending import PartitionRows
-from monitor.state.framing import UnreadableError
-from monitor.state.ledger.repartition import PAYLOAD_BYTES, Span, decode_record, encode_records
-from monitor.state.progress import ORDINAL_BITS, Checkpoint, Progress
+from monitor.state.changelog import restore
+from monitor.state.encoding import UnreadableError
+from monitor.state.position import ORDINAL_BITS, Checkpoint, Progress
+from monitor.state.repartition import PAYLOAD_BYTES, Span, decode_record, encode_records
 from monitor.state.snapshot import StateKey, decode_snapshot, encode_snapshot
 from tests.support.traffic import assert_same_tally, experiment, service_config
 
@@ -139,13 +139,15 @@ def test_a_checkpoint_costs_what_changed_and_a_restore_costs_the_table():
 def test_a_partition_that_filled_since_it_was_idle_holds_back_expiry():
     part, quiet = new_part(), Source("exposures", "id", 0)
     sources, nothing = [SOURCE, quiet], make_rows(0, 0, users=1)
-    part.receive(Span(quiet, 0, 0, Progress(0, 0), 0, clock=-1, is_idle=True), nothing)
+    part.receive(Span(quiet, 0, 0, Progress(0, 0), 0, watermark=-1, is_idle=True), nothing)
     outcomes = make_rows(0, 50_000, users=100)._replace(variants=np.full(50_000, NO_VARIANT))
     deliver(part, records(feed_from(0, opens=True), outcomes), sources)
 
     part.advance_past_idle(sources, {SOURCE: 50_000, quiet: 7})
     assert part.ledger.tally.attribution.expired == 0
     # Its seven records were not for this experiment, and by now it has more of those.
-    part.receive(Span(quiet, 0, 7 << ORDINAL_BITS, None, 0, clock=-1, is_idle=True), nothing)
+    part.receive(Span(quiet, 0, 7 << ORDINAL_BITS, None, 0, watermark=-1, is_idle=True), nothing)
     part.advance_past_idle(sources, {SOURCE: 50_000, quiet: 9})
-    assert part.ledger.tally.attribution.expired == 49_995 - 10_000  # the clock, less the lateness
+    assert (
+        part.ledger.tally.attribution.expired == 49_995 - 10_000
+    )  # the watermark, less the lateness

@@ -10,15 +10,14 @@ from monitor.config.identity import own_config
 from monitor.counting.ledger import Ledger
 from monitor.events.rows import NO_VARIANT, no_rows_of
 from monitor.kafka.cluster import OffsetAndEpoch, Topic
-from monitor.service.ledger.engine import _new_feed
-from monitor.service.ledger.feed import Feed
+from monitor.service.ledger.engine import Feed, _new_feed
 from monitor.service.ledger.part import Part
 from monitor.service.reading import resuming
 from monitor.service.reading.pending import PartitionRows
 from monitor.service.reading.resuming import LogExtents
 from monitor.state.catalog import Catalog
 from monitor.state.plan import Edition, LiveEdition
-from monitor.state.progress import Checkpoint, Inflow, Progress, inflows_by_source
+from monitor.state.position import Checkpoint, InputState, Progress, inputs_by_source
 from tests.support.traffic import experiment, service_config
 
 TOPIC = Topic("t", "id", 1)
@@ -41,18 +40,18 @@ def outcomes(start, end, times=None):
     return PartitionRows(offsets, offsets.astype(np.uint64), variants, times, values)
 
 
-def replay(inflows, end, cut=None):
-    """Parts with these inflows, after a new owner has sent them the log up to `end`."""
-    stored = [Checkpoint(1, "r", 0, (inflow,) if inflow else ()) for inflow in inflows]
+def replay(inputs, end, cut=None):
+    """Parts with these inputs, after a new owner has sent them the log up to `end`."""
+    stored = [Checkpoint(1, "r", 0, (state,) if state else ()) for state in inputs]
     cluster = SimpleNamespace(
         first_offsets=lambda _: {SOURCE: 0},
         ends_and_epochs=lambda _: {SOURCE: OffsetAndEpoch(end, 1)},
     )
     extents = LogExtents(None, cluster, TOPICS, [SOURCE])
     with patch.object(resuming, "find_cuts", lambda _, asked: dict.fromkeys(asked, cut)):
-        extents.look_for_cuts([(SOURCE, inflow.progress) for inflow in inflows if inflow], {})
+        extents.look_for_cuts([(SOURCE, state.progress) for state in inputs if state], {})
     feed = _new_feed(
-        Catalog(), LiveEdition(EDITION, DEFINITION), SOURCE, inflows_by_source(stored), extents
+        Catalog(), LiveEdition(EDITION, DEFINITION), SOURCE, inputs_by_source(stored), extents
     )
     feed.take([outcomes(0, end)], end)
     load, parts = feed.release(feed.held.size), []
@@ -65,22 +64,22 @@ def replay(inflows, end, cut=None):
 
 def counted_and_missed(parts):
     snapshots = [part.snapshot(part.stored.sweep) for part in parts]
-    return [(s.tally.events, s.checkpoint.inflows[0].progress.missed) for s in snapshots]
+    return [(s.tally.events, s.checkpoint.inputs[0].progress.missed) for s in snapshots]
 
 
 def test_a_part_that_never_stored_a_rewind_takes_it_from_the_one_that_did():
     knows = Progress(0, 950, missed=100, rewinds=1, rewound_to=900)
-    parts = replay([Inflow(SOURCE, knows), Inflow(SOURCE, Progress(0, 1000))], end=2000)
+    parts = replay([InputState(SOURCE, knows), InputState(SOURCE, Progress(0, 1000))], end=2000)
     assert counted_and_missed(parts) == [(1050, 100), (1100, 100)]
 
 
 def test_a_cut_that_the_leader_tells_of_counts_although_the_log_has_regrown():
-    inflows = [Inflow(SOURCE, Progress(0, at, seen=OffsetAndEpoch(at, 0))) for at in (1000, 800)]
-    assert counted_and_missed(replay(inflows, 2000, cut=900)) == [(1100, 100), (1200, 0)]
+    inputs = [InputState(SOURCE, Progress(0, at, seen=OffsetAndEpoch(at, 0))) for at in (1000, 800)]
+    assert counted_and_missed(replay(inputs, 2000, cut=900)) == [(1100, 100), (1200, 0)]
 
 
 def test_a_part_that_starts_late_does_not_inherit_the_others_clock():
-    ahead = Inflow(SOURCE, Progress(0, 50, rewinds=1, rewound_to=20), clock=9 * DAY)
+    ahead = InputState(SOURCE, Progress(0, 50, rewinds=1, rewound_to=20), watermark=9 * DAY)
     old, new = replay([ahead, None], end=60)
     assert (old.ledger.tally.events, new.ledger.tally.attribution.waiting) == (10, 60)
 
@@ -90,7 +89,7 @@ def test_one_wrong_time_on_a_slow_partition_does_not_move_its_clock():
     for offset, time in enumerate([DAY] * 10 + [9 * DAY] + [DAY] * 3):
         feed.take([outcomes(offset, offset + 1, [time])], offset + 1)
         feed.release(1)
-    assert feed.clock == DAY
+    assert feed.watermark == DAY
 
 
 def test_rows_ahead_of_slower_partitions_wait_and_a_record_that_has_begun_goes_whole():

@@ -4,9 +4,9 @@ import pytest
 
 from monitor.config import define, parse_config
 from monitor.config.identity import fingerprint, own_config
-from monitor.editions import Log, Stored, Verb, changes_of, propose
+from monitor.editions import Log, StoredEdition, Verb, changes_of, propose
 from monitor.kafka.cluster import Source
-from monitor.state.progress import Progress
+from monitor.state.position import Progress
 from tests.support.traffic import EPOCH, experiment, service_config
 
 SOURCE = Source("t", "id", 0)
@@ -27,7 +27,9 @@ def defined(*, topics=("t",), reading=None, measures=None, **settings):
 
 
 def counted(edition, until=1000, **progress):
-    return Stored(edition, {SOURCE: Progress(0, until, **progress)}, {SOURCE: CUT}, until, True)
+    return StoredEdition(
+        edition, {SOURCE: Progress(0, until, **progress)}, {SOURCE: CUT}, until, True
+    )
 
 
 def first(**settings):
@@ -103,7 +105,7 @@ def test_replacing_all_topics_is_a_loss_once():
     logs, stored = {other: Log(0, 5)}, [first()]
     assert verbs(defined(topics=["other"]), stored, logs) == ["counts", "loses"]
     (moved,) = propose(defined(topics=["other"]), stored, logs).editions
-    stored.append(Stored(moved, {other: Progress(0, 5)}, {other: CUT}, 5, True))
+    stored.append(StoredEdition(moved, {other: Progress(0, 5)}, {other: CUT}, 5, True))
     assert verbs(defined(topics=["other"], where={"a": 1}), stored, logs) == ["counts"]
 
 

@@ -1,6 +1,8 @@
 """Choosing, for each of an experiment's breakdowns, the stored edition to go on from."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from datetime import UTC, datetime
+from enum import StrEnum
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -17,9 +19,8 @@ from monitor.config.identity import (
     selection,
 )
 from monitor.config.measures import USERS
-from monitor.editions.history import Logs, Stored
-from monitor.editions.reach import can_be_rebuilt, common_start, horizon
-from monitor.state.framing import FORMAT_VERSION
+from monitor.editions.history import Logs, StoredEdition, can_be_rebuilt, common_start, horizon
+from monitor.state.encoding import FORMAT_VERSION
 from monitor.state.plan import Edition, Extent, new_id, share_of
 
 
@@ -29,13 +30,69 @@ class Proposal(NamedTuple):
     """The event time from which the logs are whole, if they lack any."""
 
 
-def propose(definition: Definition, stored: Sequence[Stored], logs: Logs) -> Proposal:
+class Verb(StrEnum):
+    KEEP = "keeps"
+    RECOUNT = "recounts"
+    COUNT = "counts"
+    LACK = "lacks"
+    """History that was never counted, or that the config asks to leave out."""
+    LOSE = "loses"
+    REDEFINE = "redefines"
+    """A meaning that the edit changes without saying so."""
+
+
+class Change(NamedTuple):
+    verb: Verb
+    text: str
+
+
+def propose(definition: Definition, stored: Sequence[StoredEdition], logs: Logs) -> Proposal:
     """The editions that keep the most history under `definition`."""
     return _Chooser(definition, stored, logs).proposal()
 
 
+def changes_of(
+    definition: Definition,
+    proposal: Proposal,
+    stored: Sequence[StoredEdition],
+    logs: Logs,
+    *,
+    has_format_1: bool,
+) -> Iterator[Change]:
+    by_id = {each.edition.id: each for each in stored}
+    is_cut = proposal.whole_since is not None
+    # What was left behind in a move to other topics is lost by that edit, and not by later ones.
+    here = [each for each in stored if each.events and each.progress.keys() & logs.keys()]
+    irreplaceable = [
+        s for s in here or stored if not can_be_rebuilt(s, definition, logs, proposal.whole_since)
+    ]
+    yield from _change_of_users(definition, proposal.editions[0], stored)
+    for edition in proposal.editions:
+        names = _names(definition, edition)
+        origin = edition.origin if edition.keeps_totals else None
+        if earlier := by_id.get(edition.id) or (origin and by_id.get(origin.id)):
+            yield from _going_on(names, edition, earlier, logs)
+            continue
+        begins = edition.since or proposal.whole_since
+        yield Change(Verb.COUNT, f"{names} from {_when(begins) if begins else 'the beginning'}")
+        if cause := _cause_of_loss(definition, edition, irreplaceable):
+            yield Change(Verb.LOSE, f"what was counted of {names} and has left the log: {cause}")
+        elif has_format_1 and not stored and is_cut:
+            yield Change(
+                Verb.LOSE,
+                "what an earlier release counted under another config. Upgrade with the config "
+                "unchanged, and edit it afterwards",
+            )
+        elif begins:
+            yield Change(Verb.LACK, f"any events of {names} before then, which have left the log")
+            if definition.settings.exposure and edition.since and not edition.origin:
+                yield Change(Verb.LACK, f"the exposures from before then in {names}")
+        for topic in edition.compacted_topics:
+            yield Change(Verb.LACK, f"the records that compaction has dropped from topic {topic}")
+
+
 class _Chooser:
-    def __init__(self, definition: Definition, stored: Sequence[Stored], logs: Logs) -> None:
+    def __init__(self, definition: Definition, stored: Sequence[StoredEdition], logs: Logs) -> None:
         firsts = {source: log.first for source, log in logs.items()}
         self._definition, self._logs = definition, logs
         self._breakdowns = breakdowns(definition)
@@ -106,7 +163,7 @@ class _Chooser:
             if own in edition.serves
         )
 
-    def _preference(self, stored: Stored) -> tuple[int, ...]:
+    def _preference(self, stored: StoredEdition) -> tuple[int, ...]:
         edition, earlier = stored.edition, stored.edition.definition
         needed = [breakdown for breakdown, *_ in self._breakdowns.values()]
         return (
@@ -119,7 +176,7 @@ class _Chooser:
             -sum(progress.next_offset for progress in stored.progress.values()),
         )
 
-    def _is_superseded(self, stored: Stored) -> bool:
+    def _is_superseded(self, stored: StoredEdition) -> bool:
         """Whether another edition has counted records that this one no longer can."""
         return any(
             other.progress[source].next_offset > stored.progress[source].next_offset
@@ -128,7 +185,7 @@ class _Chooser:
             if source in other.progress and other.edition.since == stored.edition.since
         )
 
-    def _same_as(self, keys: list[str], chosen: dict[int, Stored]) -> Edition | None:
+    def _same_as(self, keys: list[str], chosen: dict[int, StoredEdition]) -> Edition | None:
         """The edition that has just these sums, if one reaches as far back as those chosen."""
         since = min((each.edition.since or 0 for each in chosen.values()), default=None)
         wanted = fingerprint(share_of(self._definition, keys, None))
@@ -138,12 +195,12 @@ class _Chooser:
             is_usable = not edition.format_1_ids and is_as_old and not self._is_superseded(each)
             if is_usable and fingerprint(edition.definition) == wanted:
                 return replace(edition, serves=tuple(keys))
-        released = [each for each in chosen.values() if each.edition.format_1_ids]
-        if released and fingerprint(released[0].edition.definition) == wanted:
-            return self._amended(released[0].edition, keys)
+        of_format_1 = [each for each in chosen.values() if each.edition.format_1_ids]
+        if of_format_1 and fingerprint(of_format_1[0].edition.definition) == wanted:
+            return self._amended(of_format_1[0].edition, keys)
         return None
 
-    def _going_on(self, stored: Stored, keys: list[str]) -> Edition:
+    def _going_on(self, stored: StoredEdition, keys: list[str]) -> Edition:
         edition = stored.edition
         is_same = fingerprint(edition.definition) == fingerprint(
             share_of(self._definition, keys, edition.since)
@@ -264,3 +321,76 @@ def _segments(definition: Definition) -> set[str]:
 
 def _as_origin(edition: Edition) -> Edition:
     return replace(edition, origin=None, extents=())
+
+
+def _change_of_users(
+    definition: Definition, edition: Edition, stored: Sequence[StoredEdition]
+) -> Iterator[Change]:
+    """Unless the config says who counts as a user, an edit of the metrics can change it."""
+    whole = [each for each in stored if each.events and each.edition.since is None]
+    reaches = [sum(at.next_offset for at in each.progress.values()) for each in whole]
+    latest = [each for each, reach in zip(whole, reaches, strict=True) if reach == max(reaches)]
+    before = {_sees_everyone(each.edition.definition) for each in latest}
+    now = _sees_everyone(edition.definition)
+    if now is None or before != {not now} or definition.settings.count_every_event is not None:
+        return
+    who = "everyone with any event" if now else "only those with an event that a measure takes"
+    # `false` is no way back: with the metric on displays gone, it would leave only the buyers.
+    remedy = "leave the metrics alone" if now else "set count_every_event: true"
+    yield Change(
+        Verb.REDEFINE,
+        f"its users: with these metrics they are {who}, which can move every result. To keep "
+        f"them as they were, {remedy}",
+    )
+
+
+def _sees_everyone(definition: Definition) -> bool | None:
+    """Whether any event makes a user. None where an exposure decides that."""
+    if definition.settings.exposure:
+        return None
+    return definition.counts_every_event or any(m.takes_every_event for m in definition.measures)
+
+
+def _going_on(names: str, edition: Edition, earlier: StoredEdition, logs: Logs) -> Iterator[Change]:
+    yield Change(Verb.KEEP, f"{names}, over {earlier.events:,} events")
+    if gone := sum(earlier.unread_and_gone(logs).values()):
+        yield Change(Verb.LOSE, f"{gone:,} records that have left the log since it last counted")
+    if edition.id == earlier.edition.id:
+        return
+    if (since := edition.recount_from) is not None:
+        rest = "; earlier events stay as they were counted" if since else ""
+        yield Change(
+            Verb.RECOUNT, f"{names} from {_when(since) if since else 'the beginning'}{rest}"
+        )
+    before, now = earlier.edition.definition, edition.definition
+    added, removed = (set(a.variants) - set(b.variants) for a, b in ((now, before), (before, now)))
+    for variant in sorted(removed):
+        # Beside a new one it has probably been renamed, which stored sums cannot follow.
+        verb = Verb.LOSE if added else Verb.LACK
+        yield Change(verb, f"variant {variant}, which is no longer listed; a phase can close it")
+    topics = [set(each.config.require_kafka().topics) for each in (before, now)]
+    for topic in sorted(topics[0] - topics[1]):
+        yield Change(Verb.KEEP, f"what it counted in topic {topic}, which is no longer read")
+
+
+def _cause_of_loss(
+    definition: Definition, edition: Edition, stored: Sequence[StoredEdition]
+) -> str | None:
+    """Why a new edition cannot go on from those that have counted under the same names."""
+    served = [b for key in edition.serves for b in breakdowns(definition)[key]]
+    for earlier in (each.edition.definition for each in reversed(stored)):
+        reported = [b for own in breakdowns(earlier).values() for b in own]
+        if edition.lacks_history or set(served) & set(reported):
+            return discontinuity(earlier, definition) or "a measure or a segment has a new meaning"
+    return None
+
+
+def _names(definition: Definition, edition: Edition) -> str:
+    served = [b for key in edition.serves for b in breakdowns(definition)[key]]
+    whole = [metric for metric, segment in served if segment is None]
+    segmented = [f"{metric} by {segment}" for metric, segment in served if metric not in whole]
+    return ", ".join(whole + segmented)
+
+
+def _when(microseconds: int) -> str:
+    return f"{datetime.fromtimestamp(microseconds // 10**6, UTC):%Y-%m-%dT%H:%M:%S}Z"

@@ -10,12 +10,14 @@ value under the wrong key fails too.
 import struct
 from collections.abc import Mapping
 from math import prod
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, NamedTuple, TypeVar
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 from xxhash import xxh3_64_intdigest
+
+from monitor.kafka.cluster import Source
 
 FORMAT_VERSION = 3
 """The newest. A record names the oldest format that can hold it, so that replicas of two releases
@@ -32,6 +34,15 @@ Signed = Annotated[int, msgspec.Meta(ge=-1, le=2**63 - 1)]
 NamedArrays = Mapping[str, NDArray[Any]]
 _Type = Literal["b1", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"]
 
+# These stand in the topic's place. No real topic can have such a name.
+LEDGER = "@ledger"
+PLAN = "@plan"
+SUBTOTAL = "@subtotal"
+REPLICA = "@replica"
+ALIAS = "@alias"
+FRAGMENT = "@fragment"
+LOSS = "@loss"
+
 
 class UnreadableError(Exception):
     """The message completes the sentence "The record ..."."""
@@ -39,6 +50,27 @@ class UnreadableError(Exception):
 
 class NewerFormatError(UnreadableError):
     pass
+
+
+class StateKey(NamedTuple):
+    experiment: str
+    edition: str
+    source: Source
+
+    def encode(self) -> bytes:
+        return "/".join(map(str, (self.experiment, self.edition, *self.source))).encode()
+
+    @property
+    def is_snapshot(self) -> bool:
+        return self.source.topic == LEDGER or not self.source.topic.startswith("@")
+
+
+def decode_key(key: bytes | None) -> StateKey:
+    try:
+        experiment, edition, topic, topic_id, partition = (key or b"").decode().rsplit("/", 4)
+        return StateKey(experiment, edition, Source(topic, topic_id, int(partition)))
+    except ValueError:
+        raise UnreadableError("has a key that abmonitor did not write") from None
 
 
 class _Contents(msgspec.Struct):
@@ -56,15 +88,15 @@ def pack(
     version: int = 2,
 ) -> bytes:
     """With `narrow`, whole numbers are stored in the smallest type that holds them."""
-    listed, parts = [], list[Any]()
+    listed, pieces = [], list[Any]()
     for name, array in arrays.items():
         stored = _narrowed(array) if narrow else array
         listed.append((name, array.dtype.str[1:], stored.dtype.str[1:], array.shape))
         little_endian = np.ascontiguousarray(stored, stored.dtype.newbyteorder("<"))
-        parts += little_endian.reshape(-1), bytes(-stored.nbytes % 8)
+        pieces += little_endian.reshape(-1), bytes(-stored.nbytes % 8)
     text = msgspec.json.encode({"header": header, "arrays": listed})
     text += b" " * (-(_PREFIX.size + len(text)) % 8)
-    body = b"".join([_PREFIX.pack(_MAGIC, version, len(text)), text, *parts])
+    body = b"".join([_PREFIX.pack(_MAGIC, version, len(text)), text, *pieces])
     return body + _CHECKSUM.pack(xxh3_64_intdigest(body, xxh3_64_intdigest(key)))
 
 

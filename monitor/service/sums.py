@@ -1,24 +1,109 @@
 """Editions without a ledger: each partition's rows go into its own snapshot."""
 
+import time
+import zlib
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 
-from monitor.counting.sums import empty_tally, projected
+from msgspec import structs
+
+from monitor.counting.sums import (
+    Tally,
+    empty_tally,
+    merged,
+    projected,
+    seeded,
+    subtracted,
+    with_rows,
+)
 from monitor.editions.isolation import Isolation
-from monitor.editions.recount import inherited, is_outrun, marked_if_pruned
+from monitor.editions.recount import added, inherited, is_outrun, marked_if_pruned, retracted
+from monitor.events.rows import joined
 from monitor.kafka.cluster import OffsetAndEpoch, Source
 from monitor.report import Cause
 from monitor.service.coverage import Ends
-from monitor.service.reading.inputs import ReadPosition
-from monitor.service.reading.lane import Cursor, Lane
+from monitor.service.reading.inputs import Cursor, Lane, ReadPosition
+from monitor.service.reading.pending import (
+    PartitionRows,
+    PendingRows,
+    Stream,
+    TopicRows,
+    from_offsets,
+)
 from monitor.service.reading.resuming import LogExtents
-from monitor.service.sums.backlog import Backlog
-from monitor.service.sums.schedule import SnapshotSchedule
 from monitor.service.topics import Topics
-from monitor.state.keys import StateKey
+from monitor.state.encoding import StateKey
 from monitor.state.plan import LiveEdition
-from monitor.state.progress import Progress
+from monitor.state.position import Progress
 from monitor.state.snapshot import Snapshot, Subtotal
 from monitor.state.store import StateStore
+
+_ROWS_PER_SNAPSHOT = 400  # enough to outweigh the cost of touching it
+
+_REFRESHES_PER_SNAPSHOT = 10
+_LONGEST_SECONDS = 30
+_SNAPSHOTS_PER_QUIET_SECOND = 5
+
+
+class Backlog:
+    def __init__(self, live: LiveEdition, snapshots: Mapping[Source, Snapshot]) -> None:
+        """`snapshots` are those of the open partitions."""
+        self.snapshots = snapshots
+        self.progress = {source: snapshot.progress for source, snapshot in snapshots.items()}
+        self._live = live
+        self._rows = PendingRows()
+        self._unfolded: list[TopicRows] = []
+        self._tally: Tally | None = None
+        self._is_recounting = any(progress.is_recounting for progress in self.progress.values())
+
+    @property
+    def is_due(self) -> bool:
+        """Whether it must be `sorted_in` now. A recount is not folded into the subtotal."""
+        return self._is_recounting or self._rows.size >= _ROWS_PER_SNAPSHOT * len(self.snapshots)
+
+    def add(self, pending: PendingRows, cursors: Mapping[Source, Cursor]) -> None:
+        """Take the edition's pending rows of these partitions, as far as they are new."""
+        live, offsets = self._live, dict[str, dict[int, int]]()
+        for source, cursor in cursors.items():
+            progress = self.progress[source]
+            if progress.next_offset < cursor.position:
+                offsets.setdefault(source.topic, {})[source.partition] = progress.next_offset
+                self.progress[source] = structs.replace(
+                    progress, next_offset=cursor.position, seen=cursor.seen_so_far
+                )
+        for topic in live.definition.config.require_kafka().topics:
+            for stream in (Stream(live.id, topic), Stream(live.id, topic, is_retracted=True)):
+                for rows in pending.take_blocks(stream):
+                    if (rows := from_offsets(rows, offsets.get(topic, {}))).size:
+                        self._rows.add(stream, rows := seeded(rows, live.definition.salt))
+                        self._unfolded += [] if stream.is_retracted else [rows]
+
+    def subtotal(self) -> Subtotal:
+        definition = self._live.definition
+        if self._tally is None:
+            tallies = [self.snapshots[source].tally for source in sorted(self.snapshots)]
+            self._tally = merged(tallies or [empty_tally(definition)])
+        if self._unfolded:
+            self._tally = with_rows(definition, self._tally, joined(self._unfolded), time.time())
+            self._unfolded = []
+        return Subtotal(self._tally, dict(self.progress))
+
+    def sorted_in(self, total: Subtotal | None) -> Iterator[tuple[Source, Snapshot]]:
+        """The snapshots that have moved. `total` is that of all partitions, as last known."""
+        live, topics = self._live, {source.topic for source in self.snapshots}
+        new = {topic: self._rows.take(Stream(live.id, topic)) for topic in topics}
+        old = {
+            topic: self._rows.take(Stream(live.id, topic, is_retracted=True)) for topic in topics
+        }
+        for source, snapshot in self.snapshots.items():
+            if (progress := self.progress[source]) is not snapshot.position:
+                pieces = (by[source.topic].get(source.partition, []) for by in (new, old))
+                yield (
+                    source,
+                    Snapshot(
+                        _trimmed(_counted(live, snapshot.tally, progress, *pieces), total), progress
+                    ),
+                )
 
 
 class SumsEngine:
@@ -199,3 +284,63 @@ class SumsEngine:
             progress = inherited(edition, source, stored.progress)
             self._catalog.keep(key := edition.key(source), Snapshot(tally, progress))
             self._urgent.append(key)
+
+
+class SnapshotSchedule:
+    def __init__(self) -> None:
+        self._last_turns: dict[str, int] = {}
+        self._last_reach = self._stored_reach = -1
+        self._quiet_turn_at = 0.0
+
+    def due(
+        self, editions: Sequence[str], refresh_seconds: float, reach: int, count: int
+    ) -> set[str]:
+        """At a refresh: the editions whose turn it is.
+
+        There are `count` snapshots in all, whose offsets add up to `reach`.
+        """
+        now, interval = (
+            time.time(),
+            min(_REFRESHES_PER_SNAPSHOT * refresh_seconds, _LONGEST_SECONDS),
+        )
+        # Each edition has a moment of its own, which spreads the writing out.
+        turns = {each: int(now / interval + zlib.crc32(each.encode()) / 2**32) for each in editions}
+        due = {each for each, turn in turns.items() if turn != self._last_turns.get(each)}
+        # Once the input rests, waiting saves nothing.
+        if self._stored_reach != reach == self._last_reach and now >= self._quiet_turn_at:
+            due, self._stored_reach = set(editions), reach
+            self._quiet_turn_at = now + count / _SNAPSHOTS_PER_QUIET_SECOND
+        self._last_turns, self._last_reach = turns, reach
+        return due
+
+
+def _counted(
+    live: LiveEdition,
+    tally: Tally,
+    progress: Progress,
+    new: list[PartitionRows],
+    old: list[PartitionRows],
+) -> Tally:
+    """With the new rows added, and the origin's reading of the same records taken back."""
+    definition, since, now = live.definition, live.edition.recount_from, time.time()
+    if new and (definition.segments or definition.histograms):
+        new = [joined(new)]  # each fold copies these large tallies
+    for rows in (added(piece, progress.recount, since) for piece in new):
+        tally = with_rows(definition, tally, rows, now) if rows.size else tally
+    if old and (earlier := live.earlier):
+        rows = retracted(joined(old), progress.recount, since)
+        if rows.size:
+            taken = with_rows(earlier, empty_tally(earlier), rows, now)
+            tally = subtracted(tally, projected(taken, earlier, definition))
+    return tally
+
+
+def _trimmed(tally: Tally, total: Subtotal | None) -> Tally:
+    """Users above the merged ceiling can never matter. They go once they are a fair part."""
+    whole = total.tally.samples if total else {}
+    smaller = {
+        label: sample.below(whole[label].ceiling)
+        for label, sample in tally.samples.items()
+        if label in whole and whole[label].ceiling < 0.8 * sample.ceiling
+    }
+    return replace(tally, samples={**tally.samples, **smaller}) if smaller else tally

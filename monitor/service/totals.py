@@ -10,7 +10,7 @@ from monitor.kafka.cluster import Source
 from monitor.service.coverage import Ends
 from monitor.state.catalog import Catalog, EditionName
 from monitor.state.plan import LiveEdition
-from monitor.state.progress import Progress
+from monitor.state.position import Progress
 from monitor.state.snapshot import Snapshot, Subtotal
 from monitor.stats.user_sample import UserSample
 

@@ -4,11 +4,11 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import ClassVar
 
-from msgspec import Struct
+from msgspec import Struct, field
 from msgspec.structs import replace
 
 from monitor.kafka.cluster import OffsetAndEpoch, Source
-from monitor.state.framing import Count, Signed
+from monitor.state.encoding import Count, Signed
 
 # A ledger's positions are offset << ORDINAL_BITS | the event's number within its record.
 ORDINAL_BITS = 16
@@ -104,14 +104,14 @@ class Progress(Struct, frozen=True, omit_defaults=True):
         return replace(self, next_offset=offset, missed=self.missed + unread)
 
 
-class Inflow(Struct, frozen=True):
+class InputState(Struct, frozen=True):
     """What one part of a ledger has received from one input partition."""
 
     source: Source
     progress: Progress
     next_ordinal: Count = 0
     """Events of the record at `next_offset` that have arrived already."""
-    clock: Signed = -1
+    watermark: Signed = field(name="clock", default=-1)
     """The event time that the partition has reached, in microseconds."""
     is_idle: bool = False
 
@@ -126,7 +126,7 @@ class Bookmark(Struct, frozen=True):
 
 
 class Sweep(Struct, frozen=True):
-    """Which changelog chunks hold a ledger's rows. See `monitor.state.ledger.changelog`."""
+    """Which changelog chunks hold a ledger's rows. See `monitor.state.changelog`."""
 
     previous: Bookmark = Bookmark()
     current: Bookmark = Bookmark()
@@ -145,7 +145,7 @@ class Checkpoint(Struct, frozen=True):
     number: Count
     repartition_id: str
     next_offset: Count
-    inflows: tuple[Inflow, ...] = ()
+    inputs: tuple[InputState, ...] = field(name="inflows", default=())
     sweep: Sweep = Sweep()
     expired_before: Count = 0
     overflowed_before: Count = 0
@@ -161,13 +161,13 @@ class Checkpoint(Struct, frozen=True):
 
     def by_input(self, source: Source) -> dict[Source, Progress]:
         """The progress in each input partition that this part has heard from."""
-        return {inflow.source: inflow.progress for inflow in self.inflows}
+        return {state.source: state.progress for state in self.inputs}
 
     @staticmethod
     def combined(positions: "Mapping[Source, Position]", parts: int) -> dict[Source, Progress]:
         """The least progress of a ledger's `parts`, in the partitions that all have read."""
-        inflows = inflows_by_source(positions.values()).items()
-        return {source: _least_progress(own) for source, own in inflows if len(own) == parts}
+        inputs = inputs_by_source(positions.values()).items()
+        return {source: _least_progress(own) for source, own in inputs if len(own) == parts}
 
     @staticmethod
     def newest_times(
@@ -176,9 +176,9 @@ class Checkpoint(Struct, frozen=True):
         """A bound on the newest event time in each input partition, given that of each part."""
         newest = max(times.values(), default=-1)
         return {
-            # A clock is a median until its partition is idle, so it may trail the newest event.
-            source: max(i.clock for i in own) if all(i.is_idle for i in own) else newest
-            for source, own in inflows_by_source(positions.values()).items()
+            # A watermark is a median until its partition is idle, so it may trail the newest event.
+            source: max(i.watermark for i in own) if all(i.is_idle for i in own) else newest
+            for source, own in inputs_by_source(positions.values()).items()
         }
 
 
@@ -186,17 +186,17 @@ Position = Progress | Checkpoint
 """How far a snapshot reaches. Both kinds answer the same questions."""
 
 
-def inflows_by_source(checkpoints: Iterable[Position]) -> dict[Source, list[Inflow]]:
-    inflows = defaultdict(list)
+def inputs_by_source(checkpoints: Iterable[Position]) -> dict[Source, list[InputState]]:
+    inputs = defaultdict(list)
     for checkpoint in checkpoints:
         assert isinstance(checkpoint, Checkpoint)
-        for inflow in checkpoint.inflows:
-            inflows[inflow.source].append(inflow)
-    return dict(inflows)
+        for state in checkpoint.inputs:
+            inputs[state.source].append(state)
+    return dict(inputs)
 
 
-def _least_progress(inflows: Sequence[Inflow]) -> Progress:
-    parts = [inflow.progress for inflow in inflows]
+def _least_progress(inputs: Sequence[InputState]) -> Progress:
+    parts = [state.progress for state in inputs]
     return replace(
         min(parts, key=lambda part: part.next_offset),
         missed=max(part.missed for part in parts),

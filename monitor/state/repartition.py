@@ -11,13 +11,17 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from monitor.arrays import Ints
-from monitor.events.rows import AnyRows, Rows, joined
+from monitor.config import Definition
+from monitor.counting.ledger import as_retractions
+from monitor.events.rows import NO_VARIANT, AnyRows, Rows, id_columns, joined
+from monitor.kafka.clients import BATCH_BYTES
 from monitor.kafka.cluster import OffsetAndEpoch, Source
-from monitor.kafka.properties import BATCH_BYTES
-from monitor.state.framing import Count, NamedArrays, Signed, UnreadableError, pack, unpack
-from monitor.state.progress import ORDINAL_BITS, Progress
+from monitor.state.encoding import Count, NamedArrays, Signed, UnreadableError, pack, unpack
+from monitor.state.position import ORDINAL_BITS, Progress
 
 PAYLOAD_BYTES = BATCH_BYTES - (16 << 10)  # the rest is for a header that names every column
+
+_MIRROR = 2 * NO_VARIANT - 1
 
 
 class Span(Struct, frozen=True, array_like=True):
@@ -29,7 +33,7 @@ class Span(Struct, frozen=True, array_like=True):
     opening: Progress | None
     """On the first span after a partition was opened at a place that no part has reached."""
     rewinds: Count
-    clock: Signed
+    watermark: Signed
     is_idle: bool
     size: Count = 0
     seen: OffsetAndEpoch | None = None
@@ -52,27 +56,6 @@ class PositionedRows(Rows):
 
 
 Load = tuple[Span, PositionedRows]
-
-
-def rows_per_record(columns: Iterable[NDArray[Any]]) -> int:
-    """How many rows of these columns fit in one record."""
-    return PAYLOAD_BYTES // _row_bytes(columns)
-
-
-def _row_bytes(columns: Iterable[NDArray[Any]]) -> int:
-    return sum(column.itemsize * prod(column.shape[1:]) for column in columns)
-
-
-def row_arrays(rows: Rows) -> NamedArrays:
-    return rows.stored_columns() | {"variants": rows.variants.astype(np.int8)}
-
-
-def rows_from(arrays: NamedArrays, kind: type[AnyRows]) -> AnyRows:
-    try:
-        rows = kind.from_stored(arrays)
-    except KeyError:
-        raise UnreadableError("is corrupt: it lacks a column") from None
-    return rows._replace(variants=rows.variants.astype(np.int64))
 
 
 def encode_records(key: bytes, loads: Iterable[Load]) -> Iterator[tuple[bytes, list[Span]]]:
@@ -98,6 +81,58 @@ def decode_record(key: bytes, value: bytes) -> Iterator[Load]:
         start += span.size
 
 
+def interleaved(
+    rows: list[AnyRows],
+    retracted: list[AnyRows],
+    earlier: Definition,
+    definition: Definition,
+) -> AnyRows:
+    retractions = (as_retractions(piece, earlier, definition) for piece in retracted)
+    pieces = [*rows, *(piece._replace(variants=_MIRROR - piece.variants) for piece in retractions)]
+    if len(widths := {id_columns(earlier), id_columns(definition)}) > 1:
+        pieces = [
+            piece._replace(ids=np.pad(piece.ids, ((0, 0), (0, max(widths) - piece.ids.shape[1]))))
+            for piece in pieces
+        ]
+    both = joined(pieces)
+    return both.take(both.places.argsort(kind="stable")) if retracted else both
+
+
+def separated(
+    both: PositionedRows, earlier: Definition, definition: Definition
+) -> tuple[PositionedRows, PositionedRows]:
+    """The rows to add, and those to take back."""
+    is_added = both.variants >= NO_VARIANT
+    rows, retractions = both.take(is_added), both.take(~is_added)
+    return (
+        rows._replace(ids=rows.ids[:, : id_columns(definition)]),
+        retractions._replace(
+            variants=_MIRROR - retractions.variants, ids=retractions.ids[:, : id_columns(earlier)]
+        ),
+    )
+
+
+def rows_per_record(columns: Iterable[NDArray[Any]]) -> int:
+    """How many rows of these columns fit in one record."""
+    return PAYLOAD_BYTES // _row_bytes(columns)
+
+
+def _row_bytes(columns: Iterable[NDArray[Any]]) -> int:
+    return sum(column.itemsize * prod(column.shape[1:]) for column in columns)
+
+
+def row_arrays(rows: Rows) -> NamedArrays:
+    return rows.stored_columns() | {"variants": rows.variants.astype(np.int8)}
+
+
+def rows_from(arrays: NamedArrays, kind: type[AnyRows]) -> AnyRows:
+    try:
+        rows = kind.from_stored(arrays)
+    except KeyError:
+        raise UnreadableError("is corrupt: it lacks a column") from None
+    return rows._replace(variants=rows.variants.astype(np.int64))
+
+
 def _split(loads: Iterable[Load]) -> Iterator[Load]:
     for span, rows in loads:
         limit = rows_per_record(rows)
@@ -106,8 +141,8 @@ def _split(loads: Iterable[Load]) -> Iterator[Load]:
             record_start = rows.positions.item(limit) >> ORDINAL_BITS << ORDINAL_BITS
             size = int(rows.positions.searchsorted(record_start)) or limit
             cut = rows.positions.item(size)
-            # The clock speaks of the whole span, so only its last piece may carry it.
-            yield replace(span, end=cut, clock=-1, is_idle=False), rows.take(slice(size))
+            # The watermark speaks of the whole span, so only its last piece may carry it.
+            yield replace(span, end=cut, watermark=-1, is_idle=False), rows.take(slice(size))
             span, rows = replace(span, begin=cut, opening=None), rows.take(slice(size, None))
         yield span, rows
 

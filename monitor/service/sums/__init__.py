@@ -1,1 +1,0 @@
-"""From pending rows to snapshots, and from those to each edition's total."""

@@ -1,1 +1,0 @@
-"""The records of a ledger's own topics: repartitioned rows and changelog chunks."""
