@@ -1,7 +1,9 @@
-"""What an edit keeps: a pure function from the stored state, a config and the logs to a plan.
+"""Edits to the config: what they keep, and how a replica comes to run the result.
 
 What the logs still hold is counted again under the new config. What they no longer hold stays as it
 was counted.
+
+    config_file -> history and horizons -> planning -> running -> recount
 """
 
 from monitor.editions.history import Log, Logs, StoredEdition, stored_editions

@@ -17,7 +17,7 @@ _RELOADABLE_KAFKA_KEYS = ("topics", "clock_skew_seconds", "idle_seconds")
 
 
 class ConfigFile:
-    """It is read by name each time, so a swapped symlink counts as a change."""
+    """Watches the config file. It is read by name each time, so a swapped symlink is a change."""
 
     def __init__(self, path: str | PathLike[str]) -> None:
         self.problem: str | None = None
@@ -37,7 +37,7 @@ class ConfigFile:
         return config
 
     def changed(self, running: Config) -> Config | None:
-        """The file's config, if it is due to be read and may replace `running`."""
+        """The file's config, if it has changed or was requested, and needs no restart."""
         if not (self._is_requested or self._has_changed()):
             return None
         self._is_requested, self._read = False, self._content()
@@ -52,11 +52,12 @@ class ConfigFile:
         return config
 
     def refuse(self, error: MonitorError) -> None:
+        """Note and log why the file's config will not run."""
         self.problem = str(error)
         log.error("The config was not reloaded, and the earlier one keeps running: %s", error)
 
     def _has_changed(self) -> bool:
-        """And then stayed the same for a second, so that a half-written file is not taken."""
+        """Whether the file changed and then rested a second, and so is not half written."""
         if (now := time.monotonic()) < self._look_at:
             return False
         self._look_at, before, self._seen = now + _LOOK_SECONDS, self._seen, self._content()
@@ -74,7 +75,7 @@ class ConfigFile:
 
 
 def restart_keys(running: Config, config: Config) -> list[str]:
-    """The changed keys that the clients and the server were opened with."""
+    """The changed keys that only a restart can apply, as clients were opened with them."""
     changed = [f"http.{key}" for key, value in running.http if getattr(config.http, key) != value]
     kafka = config.require_kafka()
     return changed + [

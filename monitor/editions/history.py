@@ -1,4 +1,4 @@
-"""What a plan is made from: the editions that are stored, and what the logs hold."""
+"""The history that a plan can draw on: the stored editions, and how far back the logs reach."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from copy import deepcopy
@@ -67,7 +67,11 @@ class StoredEdition(NamedTuple):
         )
 
     def is_overtaken(self, firsts: Mapping[Source, int]) -> bool:
-        """Whether retention took what it was planned to read, before it held anything unique."""
+        """Whether retention deleted records that it was planned to read and has not.
+
+        False once it has counted past its planned extent and those records are gone too, since it
+        then holds sums that no new plan could rebuild.
+        """
         has_lost = False
         for extent in self.edition.extents:
             first, progress = firsts.get(extent.source, 0), self.progress.get(extent.source)
@@ -97,6 +101,7 @@ def stored_editions(catalog: Catalog, definition: Definition) -> list[StoredEdit
 
 
 def progress_of(catalog: Catalog, edition: Edition) -> StoredEdition:
+    """How far an edition has got, from the headers of its snapshots."""
     headers = catalog.headers(edition)
     events = sum(header.events for header in headers.values())
     oldest = min((h.oldest_time for h in headers.values() if h.events), default=0)
@@ -138,7 +143,7 @@ def horizon(definition: Definition, stored: Sequence[StoredEdition], logs: Logs)
 
 
 def common_start(definition: Definition, logs: Logs) -> int | None:
-    """Where a new experiment must begin, so that no topic's events stand without another's."""
+    """When a new experiment must begin, if one of its topics reaches back less than another."""
     reaches, cuts = dict[str, int](), []
     for source, log in logs.items():
         if log.first < log.end:
@@ -172,13 +177,16 @@ def can_be_rebuilt(
 
 
 def is_same_format(earlier: Definition, definition: Definition, topic: str) -> bool:
-    """If not, neither can read the other's records, and so nothing is to be taken back."""
+    """Whether two definitions can decode the same records of a topic, as a recount needs."""
     formats = {each.config.events.for_topic(topic).format for each in (earlier, definition)}
     return len(formats) == 1 or formats == {"json", "json_schema"}
 
 
 def _format_1(catalog: Catalog, definition: Definition) -> Iterator[Edition]:
-    """Format 1 stored no config, so its state is recognised only by the one that wrote it."""
+    """The editions that format 1 would have stored for this config.
+
+    Format 1 stored no config, so its state is recognised only by the config that wrote it.
+    """
     if not catalog.has_format_1(definition.name):
         return
     config = deepcopy(own_config(definition))
@@ -204,7 +212,7 @@ def _format_1(catalog: Catalog, definition: Definition) -> Iterator[Edition]:
 
 
 def _counted_from(stored: StoredEdition) -> int:
-    """An edition has counted no event before this time."""
+    """The event time before which an edition has counted nothing."""
     return max(earliest_needed(stored.edition.definition) or 0, stored.oldest_time)
 
 

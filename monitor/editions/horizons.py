@@ -1,4 +1,4 @@
-"""Finding out how far back each input partition reaches, in event time.
+"""Finding each input partition's horizon: the event time from which it lacks nothing.
 
 The deleted records cannot be asked, and the first remaining ones may be late uploads, a replay, or
 from a wrong clock. In doubt the later time is taken: it only leaves data unused, while a time that
@@ -45,6 +45,7 @@ class _Sample(NamedTuple):
 
 
 def log_offsets(cluster: Cluster, sources: Sequence[Source]) -> dict[Source, Log]:
+    """Where each partition begins and ends now. Raises `KafkaUnavailableError`."""
     firsts = cluster.first_offsets(sources)
     ends = cluster.end_offsets(sources, committed=True)
     if silent := set(sources) - (firsts.keys() & ends.keys()):
@@ -55,7 +56,7 @@ def log_offsets(cluster: Cluster, sources: Sequence[Source]) -> dict[Source, Log
 def with_horizons(
     config: Config, clients: Clients, cluster: Cluster, logs: Logs
 ) -> dict[Source, Log]:
-    """The logs, with what their topics' settings and their first records tell."""
+    """The logs, completed from their topics' settings and a sample of their first records."""
     found = dict[Source, Log]()
     for topic in dict.fromkeys(source.topic for source in logs):
         is_compacted = cluster.is_compacted(topic)
@@ -146,7 +147,7 @@ def whole_since(times: Ints) -> tuple[int, int]:
 
 
 def _are_ahead(times: Ints) -> Flags:
-    """The odd events that are dated later than nearly all that follow them."""
+    """Flag the rare events that are dated later than nearly all that follow them."""
     are_ahead = np.zeros(len(times), np.bool_)
     # Only an event that is later than one of its next few can be.
     for place in np.flatnonzero(times[:-_FEW] > times[_FEW:]).tolist():

@@ -1,4 +1,4 @@
-"""What the state topic holds, for looking at it and deleting from it while the service may run."""
+"""The stored state as `abmonitor state` lists and prunes it, while the service may be running."""
 
 import time
 from collections.abc import Collection, Iterator, Mapping
@@ -38,12 +38,12 @@ class Item(NamedTuple):
 
     @property
     def is_listed(self) -> bool:
-        """The others only describe snapshots or bring news of them."""
+        """Whether `state list` shows it, as it does snapshots and unreadable records."""
         return bool(self.problem or (self.key and self.key.is_snapshot))
 
 
 class Inventory:
-    """Raises `KafkaUnavailableError`."""
+    """Reads the whole state topic when it is made. Raises `KafkaUnavailableError`."""
 
     def __init__(self, config: Config) -> None:
         self.catalog = Catalog()
@@ -79,7 +79,7 @@ class Inventory:
         return needed
 
     def losses(self, doomed: Collection[Item], sources: Collection[Source]) -> list[Loss]:
-        """How far back these records reach, for each experiment that they hold sums of."""
+        """The notes to leave if these records are deleted, one for each experiment concerned."""
         firsts: dict[str, dict[Source, int]] = {}
         for item in doomed:
             if not (key := item.key):
@@ -108,7 +108,7 @@ class Inventory:
         ]
 
     def delete(self, doomed: Collection[Item], losses: Collection[Loss]) -> None:
-        """The losses are stored first, so that nothing can be rebuilt without them."""
+        """Delete records. The losses are stored first, so that no rebuild can miss them."""
         ledgers = {item.raw_key for item in doomed if item.key and item.key.source.topic == LEDGER}
         # Chunks are listed first, to spare those that a running replica writes back.
         chunks = {

@@ -24,12 +24,13 @@ _REPAIR_SECONDS = 1  # of quiet, since a prune deletes many records
 
 
 def is_shared(error: Exception) -> bool:
-    """Whether it is of Kafka or the schema registry, and so no one experiment's fault."""
+    """Whether an error comes from Kafka or the schema registry, and so is no one experiment's."""
     is_known = isinstance(error, KafkaUnavailableError | KafkaException | MonitorError)
     return is_known and not isinstance(error, StateError | ConfigError)
 
 
 def fault_of(error: Exception, step: Cause) -> SetAside:
+    """What to report of an experiment whose `step` raised this error."""
     return error.fault if isinstance(error, UnreadableStateError) else SetAside.after(error, step)
 
 
@@ -51,13 +52,14 @@ class Isolation:
         return self._elsewhere | self.own
 
     def running(self, editions: Iterable[LiveEdition]) -> list[LiveEdition]:
+        """Those of the editions whose experiments are not set aside."""
         if not (self.own or self._elsewhere):
             return list(editions)
         return [live for live in editions if live.name not in self]
 
     @contextmanager
     def step(self, experiment: str, cause: Cause) -> Iterator[None]:
-        """If the block raises an error that is not shared, the experiment is set aside."""
+        """Do work for one experiment. If it raises an error that is not shared, set it aside."""
         try:
             yield
         except Exception as error:
@@ -66,7 +68,7 @@ class Isolation:
             self.set_aside(experiment, cause, error)
 
     def set_aside(self, experiment: str, step: Cause, error: Exception) -> None:
-        """Its first fault stands, since later ones may only follow from that."""
+        """Set an experiment aside. Its first fault is kept, as later ones may follow from it."""
         if experiment in self.own:
             return
         fault = self.own[experiment] = fault_of(error, step)
@@ -74,7 +76,7 @@ class Isolation:
         log.error("Experiment %s is set aside: %s", experiment, fault, exc_info=trace)
 
     def hear(self, faults: Mapping[str, SetAside]) -> None:
-        """Take in all that other replicas have set aside now, and so do not count their share of.
+        """Set aside the experiments that other replicas have, and so do not count their share of.
 
         Going on without them would give partial sums, and overflow a ledger's waiting outcomes.
         """
@@ -85,7 +87,7 @@ class Isolation:
         self._elsewhere |= faults
 
     def note_repair(self, experiment: str) -> None:
-        """Some of its stored state was deleted or replaced, so another try may succeed."""
+        """Note that some of an experiment's state was deleted or replaced, so a retry may work."""
         if experiment in self.own:
             self._repaired_at[experiment] = time.monotonic()
 
@@ -99,13 +101,13 @@ class Isolation:
         return bool(self.repaired or self._elsewhere.keys() - self._heard.keys())
 
     def remaining(self, retried: Collection[str]) -> set[str]:
-        """Those that `lift` would leave."""
+        """The experiments that would still be set aside after `lift(retried)`."""
         return self.own.keys() - set(retried) | self._heard.keys()
 
     def lift(self, retried: Collection[str]) -> None:
-        """Try these again, and those that the other replicas count again.
+        """Try these experiments again, and those that the other replicas count again.
 
-        Only for when the replica holds nothing of them but snapshots.
+        Call it only when the replica holds nothing of them but snapshots.
         """
         for name in retried:
             self.own.pop(name, None)

@@ -1,4 +1,8 @@
-"""Choosing, for each of an experiment's breakdowns, the stored edition to go on from."""
+"""Planning an edit: which stored editions go on, and what that keeps, counts again and loses.
+
+These are pure functions of a definition, the stored editions and the logs. A breakdown is a metric,
+whole or by one segment; each is served by one edition.
+"""
 
 from collections.abc import Hashable, Iterator, Sequence
 from datetime import UTC, datetime
@@ -25,12 +29,16 @@ from monitor.state.plan import Edition, Extent, new_id, share_of
 
 
 class Proposal(NamedTuple):
+    """The editions that a new plan would list."""
+
     editions: tuple[Edition, ...]
     whole_since: int | None
     """The event time from which the logs are whole, if they lack any."""
 
 
 class Verb(StrEnum):
+    """What an edit does to some of an experiment's history."""
+
     KEEP = "keeps"
     RECOUNT = "recounts"
     COUNT = "counts"
@@ -42,12 +50,14 @@ class Verb(StrEnum):
 
 
 class Change(NamedTuple):
+    """One line of `state plan`: a verb, and the rest of its sentence."""
+
     verb: Verb
     text: str
 
 
 def propose(definition: Definition, stored: Sequence[StoredEdition], logs: Logs) -> Proposal:
-    """The editions that keep the most history under `definition`."""
+    """Choose the editions that keep the most history under `definition`."""
     return _Chooser(definition, stored, logs).proposal()
 
 
@@ -59,6 +69,7 @@ def changes_of(
     *,
     has_format_1: bool,
 ) -> Iterator[Change]:
+    """Say in words what following a proposal would keep, count again and lose."""
     by_id = {each.edition.id: each for each in stored}
     is_cut = proposal.whole_since is not None
     # What was left behind in a move to other topics is lost by that edit, and not by later ones.
@@ -92,6 +103,8 @@ def changes_of(
 
 
 class _Chooser:
+    """Finds, for each of an experiment's breakdowns, the stored edition to go on from."""
+
     def __init__(self, definition: Definition, stored: Sequence[StoredEdition], logs: Logs) -> None:
         firsts = {source: log.first for source, log in logs.items()}
         self._definition, self._logs = definition, logs
@@ -132,7 +145,7 @@ class _Chooser:
         return Proposal(tuple(sorted(editions, key=self._precedence)), whole_since)
 
     def _precedence(self, edition: Edition) -> tuple[int, int]:
-        """A metric is reported from the first edition that sums it, if only for a segment."""
+        """Orders a plan's editions: a metric is reported from the first one that sums it."""
         served = [breakdown for key in edition.serves for breakdown in self._breakdowns[key]]
         wholes = {metric for metric, segment in served if segment is None}
         return edition.since or 0, len({metric for metric, _ in served} - wholes)
@@ -155,7 +168,7 @@ class _Chooser:
         return place
 
     def _has_served(self, edition: Edition, key: str, breakdown: Breakdown) -> bool:
-        """Also under another digest, which a cap or a fallback path gives it."""
+        """Whether an edition served a breakdown, perhaps before a cap or a path was edited."""
         earlier, now = edition.definition, share_of(self._definition, [key], None)
         return key in edition.serves or any(
             holds(share_of(earlier, [own], None), now, breakdown) and holds(now, earlier, served)
@@ -164,6 +177,7 @@ class _Chooser:
         )
 
     def _preference(self, stored: StoredEdition) -> tuple[int, ...]:
+        """Orders stored editions as origins, the best first."""
         edition, earlier = stored.edition, stored.edition.definition
         needed = [breakdown for breakdown, *_ in self._breakdowns.values()]
         return (
@@ -186,7 +200,7 @@ class _Chooser:
         )
 
     def _same_as(self, keys: list[str], chosen: dict[int, StoredEdition]) -> Edition | None:
-        """The edition that has just these sums, if one reaches as far back as those chosen."""
+        """A stored edition with exactly these sums, if one reaches as far back as `chosen`."""
         since = min((each.edition.since or 0 for each in chosen.values()), default=None)
         wanted = fingerprint(share_of(self._definition, keys, None))
         for each in sorted(self._kin, key=self._preference):
@@ -201,6 +215,7 @@ class _Chooser:
         return None
 
     def _going_on(self, stored: StoredEdition, keys: list[str]) -> Edition:
+        """The stored edition itself if its sums are unchanged, or else one that takes over."""
         edition = stored.edition
         is_same = fingerprint(edition.definition) == fingerprint(
             share_of(self._definition, keys, edition.since)
@@ -210,6 +225,7 @@ class _Chooser:
         return self._same_as(keys, {0: stored}) or self._amended(edition, keys)
 
     def _amended(self, origin: Edition, keys: list[str]) -> Edition:
+        """A new edition that takes over from `origin`, with a recount if the edit needs one."""
         earlier, definition = origin.definition, share_of(self._definition, keys, origin.since)
         since = max(self._whole_since or 0, origin.edit_since or 0)
         is_read_alike = _uncapped(earlier) >= _uncapped(definition)
@@ -235,9 +251,10 @@ class _Chooser:
         )
 
     def _late(self, keys: list[str]) -> list[Edition]:
-        """For what no stored edition holds. Breakdowns share one only if their users are the same.
+        """New editions, counted from the horizon on, for breakdowns that no stored one holds.
 
-        So a metric's value does not depend on what else is added with it.
+        Breakdowns share an edition only if their users are the same, so that a metric's value does
+        not depend on what else is added with it.
         """
         since, groups = self._whole_since, dict[tuple[bool, Hashable], list[str]]()
         for key in keys:
@@ -252,9 +269,10 @@ class _Chooser:
         return editions
 
     def _can_inherit(self, key: str) -> bool:
-        """Whether a late breakdown can count the users who were exposed before the horizon.
+        """Whether a new breakdown can count the users who were exposed before the horizon.
 
-        Their windows would lack their beginnings, and a new segment their values.
+        It cannot with a window, which would lack its beginning, nor with a new segment, whose
+        values for those users are unknown.
         """
         if not (self._whole_since and self._ranked and self._definition.settings.exposure):
             return False
@@ -263,7 +281,7 @@ class _Chooser:
         return not has_window and _segments(share) <= _segments(origin)
 
     def _users_of(self, key: str) -> Hashable:
-        """Equal for late breakdowns whose events make the same people users, or that need none."""
+        """A key that is equal for new breakdowns that have the same users, or need none."""
         definition, metric = self._definition, self._breakdowns[key][0].metric
         if definition.settings.exposure or not self._whole_since:
             return None
@@ -280,6 +298,7 @@ class _Chooser:
         return tuple(map(described, share.measures))
 
     def _afresh(self, *, is_rebuilt: bool) -> list[Edition]:
+        """Editions that count the logs from zero."""
         keys, lacks_history = list(self._breakdowns), self._has_predecessor and not is_rebuilt
         lacks_history &= self._whole_since is not None
         if lacks_history and self._kin:
@@ -326,7 +345,7 @@ def _as_origin(edition: Edition) -> Edition:
 def _change_of_users(
     definition: Definition, edition: Edition, stored: Sequence[StoredEdition]
 ) -> Iterator[Change]:
-    """Unless the config says who counts as a user, an edit of the metrics can change it."""
+    """Warn if an edit of the metrics changes who counts as a user."""
     whole = [each for each in stored if each.events and each.edition.since is None]
     reaches = [sum(at.next_offset for at in each.progress.values()) for each in whole]
     latest = [each for each, reach in zip(whole, reaches, strict=True) if reach == max(reaches)]
@@ -352,6 +371,7 @@ def _sees_everyone(definition: Definition) -> bool | None:
 
 
 def _going_on(names: str, edition: Edition, earlier: StoredEdition, logs: Logs) -> Iterator[Change]:
+    """The changes for an edition that continues a stored one."""
     yield Change(Verb.KEEP, f"{names}, over {earlier.events:,} events")
     if gone := sum(earlier.unread_and_gone(logs).values()):
         yield Change(Verb.LOSE, f"{gone:,} records that have left the log since it last counted")

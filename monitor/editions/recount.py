@@ -1,8 +1,8 @@
-"""Counting a partition again after an edit.
+"""How an edition takes over from its origin, and counts a partition again.
 
-Sums are linear, so the records that an edition's origin has counted are read once more: its reading
-of them is taken back, and the new one is added. Only events from the time at which every log is
-whole are touched, so that no topic is recounted further back than another.
+Sums are linear, so the records that the origin has counted are read once more: the rows that it
+made of them are subtracted, and the edition's own are added. Only events from the time at which
+every log is whole are touched, so that no topic is recounted further back than another.
 """
 
 from collections.abc import Mapping
@@ -30,14 +30,14 @@ def inherited(edition: Edition, source: Source, progress: Progress) -> Progress:
 
 
 def added(rows: AnyRows, recount: tuple[int, int], since: int | None) -> AnyRows:
-    """Those of the edition's own rows that count. `recount` is a range of their places."""
+    """The edition's own rows, less those in the `recount` range that are older than `since`."""
     if not since or not rows.size or rows.places[0] >= recount[1]:
         return rows
     return rows.take((rows.places >= recount[1]) | (rows.times >= since))
 
 
 def retracted(rows: AnyRows, recount: tuple[int, int], since: int | None) -> AnyRows:
-    """Those of the origin's rows that are taken back."""
+    """The origin's rows to take back: those in the `recount` range, from the time `since` on."""
     rows = rows.take((rows.places >= recount[0]) & (rows.places < recount[1]))
     return rows.take(rows.times >= since) if since else rows
 
@@ -69,7 +69,7 @@ def is_outrun(edition: Edition, own: Snapshot, origins: Snapshot) -> bool:
 def marked_if_pruned(
     catalog: Catalog, edition: Edition, source: Source, beginning: Progress, first: int
 ) -> Progress:
-    """A beginning, marked if it is the log's `first` offset and pruned sums began earlier."""
+    """A new position, marked as truncated if pruned sums began before the log's `first`."""
     start = edition.definition.settings.start
     was_whole = start and not edition.origin and edition.whole_since is None
     lacks_history = beginning.first_offset <= first and any(

@@ -1,4 +1,8 @@
-"""Finding the plan that each experiment of a config runs by, and storing a new one if need be."""
+"""The running config: built from stored plans, validated, and then swapped in whole.
+
+`Planner.build` makes a `RunningConfig` and changes nothing that runs. `ActiveConfig.validate` may
+refuse it. `ActiveConfig.swap` cannot fail.
+"""
 
 import logging
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -26,7 +30,7 @@ _LEVELS = {Verb.LOSE: logging.ERROR, Verb.LACK: logging.WARNING, Verb.REDEFINE: 
 
 @dataclass(frozen=True, slots=True)
 class RunningConfig:
-    """A config with the plans and editions that serve it. All is by experiment, in its order."""
+    """A config with the plans and editions that serve it, each by experiment in its order."""
 
     config: Config
     plans: Mapping[str, Plan] = field(default_factory=dict)

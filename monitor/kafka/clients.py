@@ -1,4 +1,9 @@
-"""Opening Kafka clients. Every one gets `kafka.client`, so TLS and SASL apply to all."""
+"""Opening Kafka clients. Every one gets `kafka.client`, so TLS and SASL apply to all.
+
+librdkafka refuses some pairs of values. So a default of the service gives way to the user's value,
+and a value that one kind of client cannot work with is brought within range for that client alone.
+Azure Event Hubs and Amazon MSK get the defaults and the tokens that they need.
+"""
 
 import logging
 import re
@@ -17,6 +22,9 @@ from monitor.config.service import MskIam
 from monitor.errors import ConfigError
 from monitor.kafka.throttle import ThrottledLog
 from monitor.text import printable
+
+log = logging.getLogger(__name__)
+
 
 Properties = dict[str, Any]
 
@@ -46,13 +54,12 @@ _SET_BY_TRANSACTIONS = (
     "retries",
 )
 
-log = logging.getLogger(__name__)
 
 Token = tuple[str, float]
 """Its text, and when it expires in epoch seconds."""
 
 _EVENT_HUBS_HOST = re.compile(r"\.servicebus\.[a-z.]+(:|,|$)", re.IGNORECASE)
-_RETRY_SECONDS = 10
+_TOKEN_RETRY_SECONDS = 10
 
 Client = TypeVar("Client")
 
@@ -79,6 +86,8 @@ class KafkaUnavailableError(Exception):
 
 
 class Clients:
+    """Makes admin clients, producers and consumers from the config's `kafka` section."""
+
     def __init__(self, kafka: Kafka) -> None:
         self.kafka = kafka
         self.servers = kafka.client.get("bootstrap.servers", "localhost:9092")
@@ -99,13 +108,13 @@ class Clients:
         return self._open(AdminClient)
 
     def producer(self, **defaults: Any) -> Producer:
-        """`defaults` are properties, with _ for ., that `kafka.client` may override."""
+        """Open a producer. `defaults` are properties (_ for .) that `kafka.client` overrides."""
         given = {name.replace("_", "."): value for name, value in defaults.items()}
         rules = {"acks": "all", "delivery.report.only.error": False}
         return self._open(Producer, {"compression.type": "lz4"} | given, rules)
 
     def reader(self, *, if_out_of_range: str) -> Consumer:
-        """A consumer that joins no group and commits nothing."""
+        """Open a consumer that joins no group and commits nothing."""
         rules = {
             "group.id": self.kafka.group,
             "enable.partition.eof": True,
@@ -114,6 +123,7 @@ class Clients:
         return self._open(Consumer, _READER_DEFAULTS, _CONSUMER_RULES | rules)
 
     def member(self) -> Consumer:
+        """Open the consumer that joins the group."""
         defaults: Properties = {"topic.metadata.refresh.interval.ms": 5000}
         if self.kafka.client.get("group.protocol", "").lower() != "consumer":
             defaults["partition.assignment.strategy"] = "cooperative-sticky"
@@ -180,6 +190,7 @@ def close_all(consumers: Iterable[Consumer], timeout: float = 4) -> None:
 
 
 def describe(error: KafkaException | KafkaError) -> str:
+    """The text of a client's error."""
     cause = error.args[0] if isinstance(error, KafkaException) else error
     return cause.str() if isinstance(cause, KafkaError) else str(cause)
 
@@ -200,7 +211,7 @@ class _LibraryLog:
 
 
 def canonical(given: Mapping[str, str]) -> Properties:
-    """Each property under one name, so that a later value replaces an earlier one."""
+    """Spell each property by one of its names, so that a later value replaces an earlier one."""
     return {_ALIASES.get(name, name): value for name, value in given.items()}
 
 
@@ -214,7 +225,7 @@ def connection_defaults(given: Mapping[str, Any]) -> Properties:
 
 
 def fetch_defaults(given: Mapping[str, Any]) -> Properties:
-    """A consumer's largest record must fit in a fetch, and a fetch in a response."""
+    """A consumer's size limits: the largest record fits a fetch, and a fetch fits a response."""
     record = max_record_bytes(given)
     fetch = max(_FETCH_BYTES, record)
     if response := _number(given, "receive.message.max.bytes"):
@@ -224,6 +235,7 @@ def fetch_defaults(given: Mapping[str, Any]) -> Properties:
 
 
 def fit_for_producer(properties: Properties) -> Properties:
+    """Drop or limit the properties that would break one of the service's producers."""
     fitted = {"batch.size": BATCH_BYTES} | properties
     ceilings = {"batch.size": BATCH_BYTES, "linger.ms": _LONGEST_LINGER_MS}
     if "transactional.id" in fitted:
@@ -239,7 +251,7 @@ def fit_for_producer(properties: Properties) -> Properties:
 
 
 def _number(properties: Mapping[str, Any], name: str) -> int | None:
-    """Its whole part. None if it is absent, or no number, which librdkafka will say."""
+    """A property as an integer. None if it is absent or no number, which librdkafka will report."""
     whole = str(properties.get(name, "")).partition(".")[0]
     return int(whole) if whole.isdecimal() else None
 
@@ -256,7 +268,10 @@ def service_defaults(kafka: Kafka, *, is_producer: bool) -> dict[str, str]:
 
 
 def require_token_source(kafka: Kafka) -> None:
-    """Without a source of tokens, an OAUTHBEARER client would wait in silence for ever."""
+    """Raise `ConfigError` unless OAUTHBEARER has exactly one source of tokens.
+
+    With none, the client would wait in silence for ever.
+    """
     given = {name: value.lower() for name, value in kafka.client.items()}
     mechanism = given.get("sasl.mechanism") or given.get("sasl.mechanisms")
     has_own_source = given.get("sasl.oauthbearer.method") == "oidc" or given.get(
@@ -287,19 +302,19 @@ class MskTokens:
         self._log = ThrottledLog(log)
 
     def current(self, _client_setting: str | None = None) -> Token:
-        """Never raises. With no valid token, gives a brief dummy, so that the client asks again."""
+        """A valid token, or a short-lived dummy so that the client asks again. Never raises."""
         with self._lock:
             if time.time() >= self._renew_at:
                 self._renew()
             if self._token[1] > time.time() + 1:
                 return self._token
-            return "none", time.time() + _RETRY_SECONDS
+            return "none", time.time() + _TOKEN_RETRY_SECONDS
 
     def _renew(self) -> None:
         try:
             text, milliseconds = self._sign()
         except Exception as error:  # boto3 and its credential providers raise many kinds
-            self._renew_at = time.time() + _RETRY_SECONDS / 2
+            self._renew_at = time.time() + _TOKEN_RETRY_SECONDS / 2
             self.problem = f"kafka.msk_iam gave no token: {_cause(error)}"
             self._log.warning("token", "%s", self.problem)
         else:

@@ -36,7 +36,7 @@ class Source(NamedTuple):
 
 
 class OffsetAndEpoch(NamedTuple):
-    """Says that a log reached this offset under this leader."""
+    """An offset that a log reached, and the epoch of the leader under which it did."""
 
     offset: int
     epoch: int
@@ -46,6 +46,8 @@ class OffsetAndEpoch(NamedTuple):
 
 
 class Topic(NamedTuple):
+    """A topic as the broker describes it."""
+
     name: str
     id: str
     partitions: int
@@ -64,7 +66,7 @@ def answer(future: Future[Any]) -> Any:
 
 
 class Cluster:
-    """Raises `KafkaUnavailableError` when it gets no answer."""
+    """The admin client's calls. Each raises `KafkaUnavailableError` when it gets no answer."""
 
     def __init__(self, clients: Clients) -> None:
         self.admin = clients.admin()
@@ -73,7 +75,7 @@ class Cluster:
 
     @property
     def is_embedded(self) -> bool:
-        """librdkafka's built-in cluster, which has no admin calls and no real transactions."""
+        """Whether this is librdkafka's mock cluster, which lacks admin calls and transactions."""
         if self._is_embedded is None:
             self._is_embedded = (self._metadata().cluster_id or "").startswith("mockCluster")
         return self._is_embedded
@@ -100,7 +102,7 @@ class Cluster:
         return found
 
     def is_compacted(self, topic: str) -> bool:
-        """False also where this user may not read the topic's settings."""
+        """Whether a topic is compacted. False also if this user may not read its settings."""
         if self.is_embedded:
             return False
         resource = ConfigResource(ResourceType.TOPIC, topic)
@@ -116,11 +118,11 @@ class Cluster:
         return self._offsets(dict.fromkeys(sources, OffsetSpec.earliest()))
 
     def end_offsets(self, sources: Iterable[Source], *, committed: bool) -> dict[Source, int]:
-        """With `committed`, where the oldest open transaction begins."""
+        """Where each log ends; with `committed`, where its oldest open transaction begins."""
         return self._offsets(dict.fromkeys(sources, OffsetSpec.latest()), committed=committed)
 
     def ends_and_epochs(self, sources: Iterable[Source]) -> dict[Source, OffsetAndEpoch]:
-        """With open transactions. The epoch is negative if the broker tells none."""
+        """Each log's end, open transactions included, and its leader's epoch or -1."""
         return self._listed(dict.fromkeys(sources, OffsetSpec.latest()))
 
     def offsets_at(self, sources: Iterable[Source], seconds: float) -> dict[Source, int]:
@@ -133,6 +135,7 @@ class Cluster:
         return self._offsets(dict.fromkeys(sources, spec))
 
     def unavailable(self, error: KafkaException, action: str) -> KafkaUnavailableError:
+        """The error to raise for a failed admin call. `action` completes "cannot ..."."""
         if error_code(error) in _NO_ANSWER:
             self._look_for_live_brokers()
         return self._failure(error, action)
@@ -157,7 +160,7 @@ class Cluster:
     def _listed(
         self, specs: Mapping[Source, OffsetSpec], *, committed: bool = False
     ) -> dict[Source, OffsetAndEpoch]:
-        """A partition whose leader does not answer is left out, so that it holds up no other."""
+        """List offsets. A partition that does not answer is left out, so it holds up no other."""
         if not specs:
             return {}
         level = IsolationLevel.READ_COMMITTED if committed else IsolationLevel.READ_UNCOMMITTED

@@ -1,4 +1,8 @@
-"""Reading the input topics in batches."""
+"""Reading the input topics in batches, and finding where a log was truncated.
+
+A log that was cut back may have grown again, so offsets alone cannot show the cut. Its leader can,
+since it knows where each earlier leader's records end (KIP-320).
+"""
 
 import logging
 import re
@@ -53,6 +57,8 @@ class Chunk(NamedTuple):
 
 
 class Fetch(NamedTuple):
+    """What one call of `InputReader.read` brought."""
+
     chunks: list[Chunk]
     ends: dict[Slot, int]
     """Where partitions were seen to end. Transaction markers can put that past the last record."""
@@ -64,6 +70,8 @@ class Fetch(NamedTuple):
 
 
 class InputReader:
+    """A consumer of input partitions, each started and stopped at will."""
+
     def __init__(self, clients: Clients, experiments: int) -> None:
         # A small batch stays in the processor's cache, but each experiment pays once a batch.
         self._batch_records = min(4000 + 500 * experiments, 10_000)
@@ -117,9 +125,9 @@ class InputReader:
 
 
 def find_cuts(clients: Clients, questions: Collection[Question]) -> dict[Question, int | None]:
-    """Where each log ceased to be the one that reached that offset; None if it still is.
+    """For each partition, offset and epoch: where the log was cut below that offset, or None.
 
-    Those that get no answer are left out.
+    Partitions that give no answer are left out.
     """
     if not questions:
         return {}
@@ -143,7 +151,7 @@ def find_cuts(clients: Clients, questions: Collection[Question]) -> dict[Questio
 
 
 def _ask(reader: InputReader, asked: dict[Slot, OffsetAndEpoch]) -> dict[Slot, int | None]:
-    """The client checks an epoch that comes with a seek, but not always one that is assigned."""
+    """Have the leaders check these epochs. Only a seek is sure to make the client ask them."""
     reader.start(dict.fromkeys(asked, OFFSET_BEGINNING))
     answers, sought = dict[Slot, int | None](), set[Slot]()
     deadline = time.monotonic() + _ANSWER_SECONDS
@@ -187,7 +195,7 @@ def _epoch_of(message: Message) -> int:
 
 
 def _offsets(messages: list[Message], starts: Ints) -> Ints:
-    """Offsets only rise within a partition, so a run's ends tell whether it has any gap."""
+    """The records' offsets. If no run of one partition has a gap, only the runs' ends are read."""
     if len(starts) * _SHORT_RUN < len(messages):
         sizes = np.diff(starts, append=len(messages))
         firsts = integers_of("offset", [messages[at] for at in starts.tolist()])

@@ -1,4 +1,4 @@
-"""Reading one of the service's own topics, knowing how far one has got."""
+"""Reading a topic record by record, outside any group: all of it, or a sample from either end."""
 
 import logging
 import time
@@ -19,6 +19,8 @@ _SAMPLE_BYTES = 32 << 20  # of a topic
 
 
 class LogReader:
+    """A consumer of one topic that knows its position in each partition."""
+
     def __init__(self, clients: Clients, topic: str) -> None:
         self.topic = topic
         self.consumer = clients.reader(if_out_of_range="earliest")
@@ -62,6 +64,7 @@ def log_ends(cluster: Cluster, topic: Topic) -> dict[int, int]:
 
 
 def read_whole(reader: LogReader, cluster: Cluster, topic: Topic) -> Iterator[Message]:
+    """Every record that a topic holds now."""
     ends = log_ends(cluster, topic)
     for partition in ends:
         reader.start(partition, 0)

@@ -22,6 +22,8 @@ _POLLS_PER_TURN = 10
 
 
 class Membership:
+    """Joins the group, and knows which partitions this replica owns."""
+
     def __init__(self, clients: Clients) -> None:
         self.consumer = clients.member()
         self.owned: set[Slot] = set()
@@ -59,7 +61,7 @@ class Membership:
         return revoked
 
     def commit(self, offsets: Mapping[Slot, int]) -> None:
-        """For lag tools only. Reading always resumes from snapshots."""
+        """Commit offsets for lag tools to show. Reading always resumes from snapshots instead."""
         news = [
             TopicPartition(*slot, offset)
             for slot, offset in offsets.items()

@@ -1,4 +1,4 @@
-"""The topics that the service writes: creating them, and refusing unfit ones."""
+"""The topics that the service writes: creating them durably, and checking those that exist."""
 
 import logging
 from collections.abc import Mapping
@@ -20,9 +20,11 @@ from monitor.kafka.clients import (
 )
 from monitor.kafka.cluster import REQUEST_SECONDS, Cluster, Topic, answer
 
+log = logging.getLogger(__name__)
+
+
 _ENOUGH_REPLICAS = 3
 
-log = logging.getLogger(__name__)
 
 _COMPACT = {"cleanup.policy": "compact"}
 _DELETE = {"cleanup.policy": "delete"}
@@ -49,6 +51,8 @@ class TopicsPendingError(KafkaUnavailableError):
 
 
 class Replication(NamedTuple):
+    """How many copies of a topic there are."""
+
     replicas: int
     in_sync: int
     """How many of them must hold a write before it is acknowledged."""
@@ -56,6 +60,8 @@ class Replication(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class OwnTopic:
+    """A topic that the service needs, with the settings that it asks for."""
+
     name: str
     partitions: int
     required: dict[str, str]
@@ -78,6 +84,7 @@ class OwnTopic:
 
 
 def own_topics(kafka: Kafka, *, has_ledger: bool) -> list[OwnTopic]:
+    """The topics that a config needs beside its input."""
     limit = max_record_bytes(kafka.client)
     room = {"max.message.bytes": str(limit + 1024)} if limit > 1 << 20 else {}
     segments = _PORTABLE_SEGMENTS, _SMALL_SEGMENTS
@@ -95,6 +102,7 @@ def own_topics(kafka: Kafka, *, has_ledger: bool) -> list[OwnTopic]:
 
 
 def ensure_topics(cluster: Cluster, clients: Clients, wanted: list[OwnTopic]) -> dict[str, Topic]:
+    """Check the topics that exist and create the rest. Raises `TopicsPendingError` if it did."""
     names = [topic.name for topic in wanted]
     existing = cluster.topics(names)
     missing = [topic for topic in wanted if topic.name not in existing]
@@ -153,12 +161,12 @@ def weaknesses(topic: str, replicas: int, brokers: int, settings: Mapping[str, s
 
 
 def _needed_in_sync(replicas: int) -> int:
-    """Two, where that leaves one to spare for a restart."""
+    """How many replicas must be in sync: two, where that leaves one to spare for a restart."""
     return 2 if replicas >= _ENOUGH_REPLICAS else 1
 
 
 def _create(cluster: Cluster, topic: OwnTopic, replication: Replication) -> None:
-    """Asks for less each time that the cluster's policy refuses."""
+    """Create a topic, asking for fewer settings each time that the cluster's policy refuses."""
     portable = topic.portable_settings(replication)
     attempts = [
         (replication.replicas, portable | topic.preferred | _CLEAN_ELECTIONS),
@@ -188,6 +196,7 @@ def _create(cluster: Cluster, topic: OwnTopic, replication: Replication) -> None
 
 
 def _check(wanted: OwnTopic, found: Topic, settings: dict[str, str]) -> None:
+    """Raise `MonitorError` if an existing topic could lose or refuse the service's records."""
     if found.partitions < wanted.partitions:
         raise MonitorError(
             f"topic {found.name} has {found.partitions} partitions and needs {wanted.partitions}; "

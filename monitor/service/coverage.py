@@ -28,7 +28,7 @@ class LogEnds:
     def __init__(self, refresh_seconds: float) -> None:
         self.now: Ends = {}
         self.earlier: Ends = {}
-        """Long enough ago that another replica's snapshot of those records should have come."""
+        """The ends so long ago that other replicas' snapshots should have reached them."""
         self.held_at: Ends = {}
         """Where the oldest open transaction begins, in the partitions that have one."""
         self._long_ago: Ends = {}
@@ -69,6 +69,7 @@ class LogEnds:
         return None
 
     def is_behind(self, source: Source, progress: Progress) -> bool:
+        """Whether a partition lacks enough overdue records to make the results partial."""
         if progress.is_recounting:
             return True
         due = self.earlier.get(source, self.now.get(source))
@@ -95,7 +96,7 @@ def coverage_of(
     *,
     is_recount: bool = False,
 ) -> Coverage:
-    """`progress` may hold partitions of topics that have since been deleted."""
+    """How completely an edition has read the topics. `progress` may include deleted ones."""
     current = [source for name in names if name in topics for source in topics[name].sources]
     read = [source for source in current if source in progress]
     replaced = {
@@ -124,7 +125,7 @@ def coverage_of(
 
 
 def combined(coverages: Sequence[Coverage]) -> Coverage:
-    """That of an experiment, from those of its editions, of which the first is the oldest."""
+    """An experiment's coverage, from that of each of its editions, the oldest first."""
     first, *later = coverages
     if not later:
         return first

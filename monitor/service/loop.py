@@ -1,4 +1,4 @@
-"""The service's loop."""
+"""The loop of `abmonitor run`: it takes the worker's steps in turn, and retries those that fail."""
 
 import logging
 import threading
@@ -27,7 +27,7 @@ Step = Callable[[], object]
 
 
 class Service:
-    """`post` gets each new report, and `beat` is called whenever the loop turns."""
+    """One replica. `post` gets each new report, and `beat` is called whenever the loop turns."""
 
     def __init__(
         self,
@@ -48,7 +48,7 @@ class Service:
         self._log = ThrottledLog(log)
 
     def run(self, stop: threading.Event) -> None:
-        """Until `stop` is set. Raises `MonitorError` for what no retry can mend."""
+        """Run until `stop` is set. Raises `MonitorError` for what no retry can mend."""
         _warn_of(self._worker.config)
         if not (HAS_SCANNER and HAS_KERNEL):
             log.warning(

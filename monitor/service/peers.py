@@ -31,6 +31,8 @@ _DEFAULT_SESSION_MILLISECONDS = 45_000
 
 
 class Peers:
+    """Exchanges presence records and subtotals with the other replicas, through the state topic."""
+
     def __init__(
         self, store: StateStore, active: ActiveConfig, sums: SumsEngine, totals: Totals
     ) -> None:
@@ -76,7 +78,7 @@ class Peers:
             self._announced = presence, now
 
     def listen(self, owned: Collection[Slot]) -> None:
-        """Set aside what the owners of the other partitions have."""
+        """Set aside the experiments that the owners of the other partitions have set aside."""
         others, presences = self._others(), self._catalog.presences
         # A replica that has crashed still claims the partitions that others have claimed since.
         by_age = sorted(others, key=lambda replica: presences[replica][1])
@@ -107,7 +109,7 @@ class Peers:
         self._audience = audience
 
     def forget_the_departed(self, editions: Sequence[LiveEdition]) -> None:
-        """Delete what silent replicas told, once the snapshots have overtaken it."""
+        """Delete silent replicas' records, once the snapshots have overtaken them."""
         in_log, others, now = self._catalog.in_log, self._others(), time.monotonic()
         running = {live.id: live.edition for live in editions}
         for replica, (presence, heard_at) in self._catalog.presences.items():
@@ -124,12 +126,12 @@ class Peers:
                     )
 
     def leave(self) -> None:
-        """For once the last snapshots are stored."""
+        """Delete this replica's presence and subtotals, after its last snapshots are stored."""
         told = {*self._told, *self._catalog.subtotal_keys(self._id)}
         self._store.delete([*told, presence_key(self._id)])
 
     def look_for_uncounted(self, elsewhere: Collection[Source]) -> None:
-        """Name the cause if partitions that this replica does not own go uncounted."""
+        """Set `problem` if partitions that other replicas own have long gone uncounted."""
         self.problem, plans = None, self._active.plans
         if self._long_uncounted(plans, elsewhere):
             self._store.catch_up()  # an open transaction would hide what the others have told

@@ -1,4 +1,4 @@
-"""Editions without a ledger: each partition's rows go into its own snapshot."""
+"""The engine for editions without a ledger: each partition's rows go into its own snapshot."""
 
 import time
 import zlib
@@ -41,11 +41,18 @@ from monitor.state.store import StateStore
 _ROWS_PER_SNAPSHOT = 400  # enough to outweigh the cost of touching it
 
 _REFRESHES_PER_SNAPSHOT = 10
-_LONGEST_SECONDS = 30
+_LONGEST_SNAPSHOT_SECONDS = 30
 _SNAPSHOTS_PER_QUIET_SECOND = 5
 
 
 class Backlog:
+    """An edition's rows that are in its subtotal, but not yet in their partitions' snapshots.
+
+    With many experiments and partitions, each snapshot gets a handful of rows at a refresh, and the
+    cost is that of touching it. So a refresh folds the rows once, into the subtotal, and they are
+    sorted into the snapshots only now and then.
+    """
+
     def __init__(self, live: LiveEdition, snapshots: Mapping[Source, Snapshot]) -> None:
         """`snapshots` are those of the open partitions."""
         self.snapshots = snapshots
@@ -58,7 +65,7 @@ class Backlog:
 
     @property
     def is_due(self) -> bool:
-        """Whether it must be `sorted_in` now. A recount is not folded into the subtotal."""
+        """Whether to update the snapshots now. A recount is never folded into the subtotal."""
         return self._is_recounting or self._rows.size >= _ROWS_PER_SNAPSHOT * len(self.snapshots)
 
     def add(self, pending: PendingRows, cursors: Mapping[Source, Cursor]) -> None:
@@ -89,7 +96,10 @@ class Backlog:
         return Subtotal(self._tally, dict(self.progress))
 
     def sorted_in(self, total: Subtotal | None) -> Iterator[tuple[Source, Snapshot]]:
-        """The snapshots that have moved. `total` is that of all partitions, as last known."""
+        """Yield the snapshots that have moved, with their rows added.
+
+        `total` is the edition's total over all partitions, as last known.
+        """
         live, topics = self._live, {source.topic for source in self.snapshots}
         new = {topic: self._rows.take(Stream(live.id, topic)) for topic in topics}
         old = {
@@ -158,11 +168,11 @@ class SumsEngine:
         self._store.publish(live.edition.key(s) for live in self.editions for s in sources)
 
     def progress(self, live: LiveEdition) -> Mapping[Source, Progress]:
-        """In the open partitions."""
+        """How far an edition has counted each open partition."""
         return self._backlog(live).progress
 
     def subtotal(self, live: LiveEdition) -> Subtotal:
-        """Of the open partitions."""
+        """An edition's sums over the open partitions."""
         return self._backlog(live).subtotal()
 
     def positions(self, source: Source) -> Iterator[tuple[str, ReadPosition]]:
@@ -205,7 +215,7 @@ class SumsEngine:
         self._store.publish(urgent + due)
 
     def _settle(self, live: LiveEdition, lane: Lane, misplaced: set[Source]) -> None:
-        """Adds to `misplaced`."""
+        """Take an edition's rows from a lane. Partitions to open again go in `misplaced`."""
         backlog, stored = self._backlog(live), self._catalog.snapshots(live.edition)
         if any(stored[source] is not own for source, own in backlog.snapshots.items()):
             # Another replica has got further, and its snapshot may hold some of the rows.
@@ -269,6 +279,7 @@ class SumsEngine:
             self._urgent.append(key)
 
     def _known(self, live: LiveEdition) -> dict[Source, Snapshot]:
+        """An edition's snapshots, and its origin's where it has none."""
         origin = live.edition.origin
         earlier = self._catalog.snapshots(origin) if origin else {}
         return {**earlier, **self._catalog.snapshots(live.edition)}
@@ -287,6 +298,8 @@ class SumsEngine:
 
 
 class SnapshotSchedule:
+    """Says when to write snapshots: seldom, as the input can supply all since the last."""
+
     def __init__(self) -> None:
         self._last_turns: dict[str, int] = {}
         self._last_reach = self._stored_reach = -1
@@ -295,13 +308,13 @@ class SnapshotSchedule:
     def due(
         self, editions: Sequence[str], refresh_seconds: float, reach: int, count: int
     ) -> set[str]:
-        """At a refresh: the editions whose turn it is.
+        """The editions whose snapshots are due at this refresh.
 
         There are `count` snapshots in all, whose offsets add up to `reach`.
         """
         now, interval = (
             time.time(),
-            min(_REFRESHES_PER_SNAPSHOT * refresh_seconds, _LONGEST_SECONDS),
+            min(_REFRESHES_PER_SNAPSHOT * refresh_seconds, _LONGEST_SNAPSHOT_SECONDS),
         )
         # Each edition has a moment of its own, which spreads the writing out.
         turns = {each: int(now / interval + zlib.crc32(each.encode()) / 2**32) for each in editions}
@@ -321,7 +334,7 @@ def _counted(
     new: list[PartitionRows],
     old: list[PartitionRows],
 ) -> Tally:
-    """With the new rows added, and the origin's reading of the same records taken back."""
+    """A tally with the `new` rows added, and the origin's `old` rows taken back."""
     definition, since, now = live.definition, live.edition.recount_from, time.time()
     if new and (definition.segments or definition.histograms):
         new = [joined(new)]  # each fold copies these large tallies
@@ -336,7 +349,7 @@ def _counted(
 
 
 def _trimmed(tally: Tally, total: Subtotal | None) -> Tally:
-    """Users above the merged ceiling can never matter. They go once they are a fair part."""
+    """Drop the sampled users who cannot be in the total's sample, once they are a fair share."""
     whole = total.tally.samples if total else {}
     smaller = {
         label: sample.below(whole[label].ceiling)

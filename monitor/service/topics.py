@@ -17,6 +17,8 @@ log = logging.getLogger(__name__)
 
 
 class Topics:
+    """The input topics and the service's own topics under one config."""
+
     def __init__(
         self, config: Config, clients: Clients, cluster: Cluster, store: StateStore
     ) -> None:
@@ -48,6 +50,7 @@ class Topics:
         return topics
 
     def update(self) -> None:
+        """Describe the topics again, and create those of the service's own that are missing."""
         if self.has_ledger and self._cluster.is_embedded:
             raise MonitorError(
                 "per_user: true needs a broker with transactions, and librdkafka's built-in "
@@ -69,6 +72,7 @@ class Topics:
         self.sources = [s for name in inputs if name in topics for s in topics[name].sources]
 
     def _identified(self, reported: Topic) -> Topic:
+        """The topic with the id that its state is filed under."""
         catalog, name = self._store.catalog, reported.name
         if not self._store.is_loaded:
             return reported

@@ -16,7 +16,7 @@ from monitor.stats.user_sample import UserSample
 
 
 class Totals:
-    """An edition's total is only ever replaced by one that reaches as far in every partition."""
+    """The totals that are served. Each is only replaced by one that reaches as far everywhere."""
 
     def __init__(self, catalog: Catalog) -> None:
         self.served: dict[str, Subtotal] = {}
@@ -34,7 +34,10 @@ class Totals:
     def advance(
         self, live: LiveEdition, sources: Sequence[Source], ends: Ends, mine: Subtotal | None = None
     ) -> None:
-        """`sources` are the partitions that exist. `mine` is this replica's own subtotal."""
+        """Add up an edition's total anew, if anything has changed.
+
+        `sources` are the partitions that exist, and `mine` is this replica's own subtotal.
+        """
         own, stand_ins = own_and_inherited(self._catalog, live.edition)
         subtotals = _best(self._catalog.subtotals(live.edition) | {"": mine}, own) if mine else []
         covered = {source: at for each in subtotals for source, at in each.progress.items()}
@@ -83,7 +86,7 @@ class Totals:
         self.replay = short
 
     def news(self, live: LiveEdition, mine: Subtotal) -> Subtotal:
-        """A subtotal without the users that every reader of the state topic knows of."""
+        """A subtotal to share: without the sampled users that stored snapshots name already."""
         known = merged_samples(list(self._catalog.logged_samples(live.edition).values()))
         samples = {
             label: sample.unknown_to(known.get(label, UserSample()))
@@ -95,7 +98,7 @@ class Totals:
 def _best(
     subtotals: Mapping[str, Subtotal], snapshots: Mapping[Source, Snapshot]
 ) -> list[Subtotal]:
-    """Those that add most to the snapshots, and share no partition."""
+    """Choose the subtotals that add most to the snapshots, and share no partition."""
     useful = []
     for replica, subtotal in subtotals.items():
         gains = [_gain(at, snapshots.get(source)) for source, at in subtotal.progress.items()]

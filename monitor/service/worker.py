@@ -249,7 +249,7 @@ class Worker:
 
 
 def require_readable_topics(config: Config) -> None:
-    """Raises `ConfigError` if a topic cannot be decoded as the config says."""
+    """Raise `ConfigError` if a topic cannot be decoded as the config says."""
     topics = config.require_kafka().topics
     config.events.require_users(topics)
     for topic in topics:

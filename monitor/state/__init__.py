@@ -1,1 +1,1 @@
-"""The stored form of an experiment: keys, framing, snapshots and the changelog."""
+"""The stored form: the records of the state, repartition and changelog topics."""

@@ -1,4 +1,4 @@
-"""All that is known of the stored state, from the state topic and from this replica's work."""
+"""What the state topic holds, decoded and indexed in memory."""
 
 import time
 from collections import defaultdict
@@ -54,9 +54,9 @@ class UnreadableStateError(StateError):
 
 
 class StateListener:
-    """Whoever runs on the stored state: asked what it uses, and told when that is damaged.
+    """Whoever runs on the stored state. It is asked what it uses, and told of damage to that.
 
-    This one runs nothing, which suits a command that only looks at the state.
+    This base runs nothing, which suits a command that only looks at the state.
     """
 
     @property
@@ -83,7 +83,7 @@ class _Undecoded(NamedTuple):
 
 
 class _EditionRecords:
-    """What is filed under one edition's id. It is decoded once the edition is opened."""
+    """The records under one edition's id. They are decoded once its definition is known."""
 
     def __init__(self) -> None:
         self.definition: Definition | None = None
@@ -95,7 +95,11 @@ class _EditionRecords:
 
 
 class Catalog:
-    """A key's snapshot is only ever replaced by one of higher rank."""
+    """The latest record under each key of the state topic.
+
+    It also holds the snapshots that this replica has made and may not have written yet. A snapshot
+    is only ever replaced by one whose position has a higher rank.
+    """
 
     def __init__(self, listener: StateListener | None = None) -> None:
         self._listener = listener or StateListener()
@@ -119,10 +123,12 @@ class Catalog:
         )
 
     def best_plan(self, experiment: str, fingerprint: str) -> Plan | None:
+        """The plan that all replicas follow for configs with this fingerprint, if one is stored."""
         fitting = (p for p in self.plans[experiment].values() if p.fingerprint == fingerprint)
         return min(fitting, key=lambda plan: plan.rank, default=None)
 
     def snapshots(self, edition: Edition) -> Mapping[Source, Snapshot]:
+        """An edition's snapshots. The first call decodes them."""
         if not edition.format_1_ids:
             return self._opened(edition, edition.id).snapshots
         return {
@@ -130,6 +136,7 @@ class Catalog:
         }
 
     def headers(self, edition: Edition) -> dict[Source, SnapshotHeader]:
+        """The headers of an edition's snapshots, which need no decoding of their sums."""
         found: dict[Source, SnapshotHeader] = {}
         for records in (self._editions[edition.experiment][id_] for id_ in edition.ids):
             found |= {source: stored.header for source, stored in records.undecoded.items()}
@@ -137,11 +144,11 @@ class Catalog:
         return found
 
     def logged_samples(self, edition: Edition) -> Mapping[Source, Mapping[str, UserSample]]:
-        """The user samples that every reader of the topic has."""
+        """By partition, the user samples in the topic, which every replica therefore knows."""
         return self._opened(edition, edition.id).logged_samples
 
     def subtotals(self, edition: Edition) -> dict[str, Subtotal]:
-        """By replica."""
+        """The subtotals of an edition that replicas have shared, by replica."""
         own, found = self._editions[edition.experiment][edition.id].subtotals, {}
         for replica, value in own.items():
             with suppress(UnreadableError):  # it only brings news sooner than the snapshots do
@@ -190,10 +197,11 @@ class Catalog:
         return any(own.is_format_1 and (own.snapshots or own.undecoded) for own in editions)
 
     def get(self, key: StateKey) -> Snapshot | None:
-        """Of an edition whose `snapshots` have been asked for."""
+        """One snapshot, if there is one and `snapshots` has been called for its edition."""
         return self._records_of(key).snapshots.get(key.source)
 
     def keep(self, key: StateKey, snapshot: Snapshot) -> None:
+        """Hold a snapshot, unless one that reaches as far is held already."""
         snapshots = self._records_of(key).snapshots
         known = snapshots.get(key.source)
         if known is None or snapshot.position.revision:  # a ledger may have met new topics
@@ -202,7 +210,7 @@ class Catalog:
             snapshots[key.source] = snapshot
 
     def read(self, record: StateRecord) -> None:
-        """File a record. If it is unreadable and in use, its experiment is set aside."""
+        """Take in the topic's next record. The listener hears of an unreadable one that it uses."""
         key, was_unreadable = record.key, self.unreadable.pop(record.message.key(), None)
         try:
             if record.problem:
@@ -226,7 +234,7 @@ class Catalog:
         return any(isinstance(r.problem, MissingFragmentError) for r in self.unreadable.values())
 
     def require_readable(self, experiment: str, plan: Plan | None = None) -> None:
-        """Raises `UnreadableStateError` unless all that the plan needs can be read.
+        """Raise `UnreadableStateError` unless all that the plan needs can be read.
 
         With no plan, that is all of the experiment's state.
         """
@@ -239,7 +247,7 @@ class Catalog:
                 raise _refusal(record)
 
     def strays(self) -> str | None:
-        """A sentence on the unreadable records that have set no experiment aside, if any."""
+        """A warning of the unreadable records that no experiment needs, if there are any."""
         strays = [
             record
             for record in self.unreadable.values()
@@ -301,6 +309,7 @@ class Catalog:
         records.is_format_1, self.in_log[key] = format_of(value) == 1, rank
 
     def _forget(self, key: StateKey, *, was_unreadable: bool) -> None:
+        """Apply a tombstone. What is in use stays in memory, to be written back."""
         kind, name, _ = key.source
         # Pruning an experiment that is set aside is a repair, and so is not undone. But a sound
         # copy of a corrupt record is worth keeping, unless its ledger's rows have gone with it.
@@ -346,7 +355,7 @@ class Catalog:
 
 
 def _is_lasting(key: StateKey) -> bool:
-    """The other kinds only bring news, and can be done without."""
+    """Whether a record is state. The other kinds only pass news between replicas."""
     return key.is_snapshot or key.source.topic in (PLAN, LOSS)
 
 

@@ -1,7 +1,7 @@
-"""A ledger's rows in a compacted topic, as numbered chunks.
+"""A ledger's changelog: its rows in a compacted topic, as numbered chunks.
 
 Each checkpoint writes the rows that changed, and sweeps over as many others. Once a sweep has
-rewritten every row, the chunks from before it are dead. So a checkpoint costs about twice what
+rewritten every row, the chunks from before it are deleted. So a checkpoint costs about twice what
 changed, and a restore reads two sweeps at most, however long the history.
 """
 
@@ -39,6 +39,8 @@ _LEAST_STEP = 256  # rows; or a trickle of changes would need a chunk for every 
 
 
 class ChunkHeader(Struct, omit_defaults=True):
+    """Says which of a ledger's tables or waiting rooms a chunk's arrays belong to."""
+
     table: str | None = None
     """The table that the arrays are numbered rows of."""
     extends: str | None = None
@@ -64,7 +66,7 @@ class Entry(NamedTuple):
     sweep: Sweep
 
     def sweep_at(self, first_offset: int) -> Sweep:
-        """The sweep, given where the first chunk landed."""
+        """The sweep to store in the checkpoint, given the offset that the first chunk got."""
         sweep = self.sweep
         if not self.chunks or sweep.current.chunk != sweep.next_chunk - len(self.chunks):
             return sweep
@@ -74,7 +76,7 @@ class Entry(NamedTuple):
 
 
 def next_entry(key: StateKey, ledger: Ledger, sweep: Sweep) -> Entry:
-    """All that is unstored. Call `ledger.mark_stored` once it is committed."""
+    """The chunks for all that has changed. Call `ledger.mark_stored` once they are committed."""
     if not ledger.has_unstored:
         return Entry([], [], sweep)
     tables, rooms, notes = ledger.contents()
@@ -111,7 +113,10 @@ def next_entry(key: StateKey, ledger: Ledger, sweep: Sweep) -> Entry:
 
 
 def restore(ledger: Ledger, key: StateKey, snapshot: Snapshot, records: Iterator[Message]) -> None:
-    """Fill an empty ledger. Raises `UnreadableError` unless it agrees with the snapshot."""
+    """Fill an empty ledger from its changelog's records, of any format.
+
+    Raises `UnreadableError` unless they agree with the snapshot.
+    """
     sweep, reader = snapshot.checkpoint.sweep, ChunkReader(ledger)
     for number in range(sweep.previous.chunk, sweep.next_chunk):
         wanted = chunk_key(key, number)
@@ -127,7 +132,7 @@ def chunk_key(key: StateKey, number: int) -> bytes:
 
 
 class ChunkReader:
-    """Give it the chunks in order with `read`, and then `fill` the ledger."""
+    """Rebuilds a ledger: call `read` with each chunk in order, and then `fill`."""
 
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
@@ -166,7 +171,7 @@ class ChunkReader:
                 self._extended.clear()
 
     def fill(self, snapshot: Snapshot) -> None:
-        """Raises `UnreadableError` unless the chunks agree with the snapshot."""
+        """Load the ledger. Raises `UnreadableError` unless the chunks agree with the snapshot."""
         ledger, tally = self._ledger, snapshot.tally
         if any(not table["keys"].all() for table in self._tables.values()):
             raise UnreadableError("lacks some of its rows")

@@ -1,4 +1,7 @@
-"""The framing of every record that the service stores.
+"""The keys and the framing of the records that the service stores.
+
+A key in the state topic is `experiment/edition/topic/topic id/partition`. Every kind of record has
+these five fields, so that a replica of format 1 passes over it. Every value is framed as:
 
     "ABMN" | format: u16 | header length: u32 | JSON header | arrays | checksum: u64
 
@@ -45,14 +48,16 @@ LOSS = "@loss"
 
 
 class UnreadableError(Exception):
-    """The message completes the sentence "The record ..."."""
+    """A stored record cannot be read. The message completes the sentence "The record ..."."""
 
 
 class NewerFormatError(UnreadableError):
-    pass
+    """A stored record was written by a later release."""
 
 
 class StateKey(NamedTuple):
+    """A key in the state topic. A word such as `PLAN` may stand in place of its topic."""
+
     experiment: str
     edition: str
     source: Source
@@ -87,7 +92,7 @@ def pack(
     narrow: bool = False,
     version: int = 2,
 ) -> bytes:
-    """With `narrow`, whole numbers are stored in the smallest type that holds them."""
+    """Frame a header and arrays. With `narrow`, whole numbers take the smallest type that fits."""
     listed, pieces = [], list[Any]()
     for name, array in arrays.items():
         stored = _narrowed(array) if narrow else array
@@ -101,7 +106,7 @@ def pack(
 
 
 def unpack(key: bytes, value: bytes, kind: type[Header]) -> tuple[Header, dict[str, NDArray[Any]]]:
-    """The arrays may be read-only views of `value`."""
+    """A record's header and arrays, which may be read-only views of `value`."""
     text, data = opened(key, value)
     contents, arrays = decoded(text, _Contents), {}
     for name, wanted, stored, shape in contents.arrays:
@@ -116,11 +121,12 @@ def unpack(key: bytes, value: bytes, kind: type[Header]) -> tuple[Header, dict[s
 
 
 def header_of(key: bytes, value: bytes, kind: type[Header]) -> Header:
-    """As `unpack`, but leaves the arrays unread."""
+    """A record's header, without decoding its arrays."""
     return decoded(decoded(opened(key, value)[0], _Contents).header, kind)
 
 
 def format_of(value: bytes) -> int:
+    """A record's format number. Raises `UnreadableError` unless this release can read it."""
     if len(value) < _PREFIX.size + _CHECKSUM.size or not value.startswith(_MAGIC):
         raise UnreadableError("is corrupt, or was not written by abmonitor")
     version: int = _PREFIX.unpack_from(value)[1]
@@ -130,7 +136,7 @@ def format_of(value: bytes) -> int:
 
 
 def opened(key: bytes, value: bytes) -> tuple[memoryview, memoryview]:
-    """The header's text and the arrays' bytes, once the checksum is found right."""
+    """Verify the checksum, and return the header's text and the arrays' bytes."""
     format_of(value)
     body = memoryview(value)[: -_CHECKSUM.size]
     (checksum,) = _CHECKSUM.unpack_from(value, len(body))

@@ -19,12 +19,12 @@ from monitor.stats.user_sample import UserSample
 
 
 def fingerprint(definition: Definition, topic: str) -> str:
-    """What one topic's sums were filed under."""
+    """The id under which format 1 stored one topic's sums."""
     return digest(_meaning(definition) | {"reading": _reading(definition, topic)})
 
 
 def ledger_fingerprint(definition: Definition) -> str:
-    """The same for a ledger, whose rows mix all topics."""
+    """The id under which format 1 stored a ledger, whose rows mix all topics."""
     kafka, settings = definition.config.require_kafka(), definition.settings
     ledger: dict[str, Any] = {
         "readings": {topic: _reading(definition, topic) for topic in kafka.topics},

@@ -1,4 +1,8 @@
-"""A plan: the editions that hold an experiment's sums under one config."""
+"""Plans and editions as they are stored, and the note that is left when they are pruned.
+
+An edition is one set of an experiment's sums under one definition, which never changes. A plan
+lists the editions that serve one config.
+"""
 
 import secrets
 import time
@@ -95,11 +99,12 @@ class Edition(Struct, frozen=True, omit_defaults=True, dict=True):
 
     @property
     def ids(self) -> set[str]:
+        """The ids that its snapshots are stored under: its own, or format 1's fingerprints."""
         return set(self.format_1_ids.values()) or {self.id}
 
     @property
     def is_upgrade(self) -> bool:
-        """Whether it goes on from state of format 1 just as that was counted."""
+        """Whether it continues state of format 1 without counting anything again."""
         return bool(self.origin and self.origin.format_1_ids) and self.recount_from is None
 
     def progress(self, positions: Mapping[Source, Position]) -> dict[Source, Progress]:
@@ -107,6 +112,7 @@ class Edition(Struct, frozen=True, omit_defaults=True, dict=True):
         return self.position_kind.combined(positions, len(self.parts))
 
     def key(self, source: Source) -> StateKey:
+        """The key of its snapshot of an input partition, or of a ledger's part."""
         return StateKey(self.experiment, self.format_1_ids.get(source.topic, self.id), source)
 
 
@@ -126,13 +132,15 @@ class LiveEdition(NamedTuple):
 
     @property
     def earlier(self) -> Definition | None:
-        """The definition whose counting is taken back, if any is."""
+        """The origin's definition, if a recount takes back what was counted under it."""
         edition = self.edition
         is_retracted = edition.keeps_totals and edition.recount_from is not None
         return edition.origin.definition if edition.origin and is_retracted else None
 
 
 class Plan(Struct, frozen=True):
+    """The editions that serve one experiment under the configs that have this fingerprint."""
+
     experiment: str
     fingerprint: str
     revision: Count
@@ -146,37 +154,43 @@ class Plan(Struct, frozen=True):
 
     @property
     def names(self) -> set[tuple[str, str]]:
-        """The first two parts of the keys that it runs on."""
+        """The experiment and edition ids with which the keys of its state begin."""
         ids = (self.fingerprint, LOSS, *(edition.id for edition in self.editions))
         return {(self.experiment, each) for each in ids}
 
     @property
     def rank(self) -> tuple[int, str]:
-        """Of plans for one config all replicas follow the lowest: the last revision's first."""
+        """All replicas follow the plan of lowest rank: the first stored of the latest revision."""
         return -self.revision, self.id
 
 
 class Loss(Struct, frozen=True):
+    """The note that `state prune` leaves when it deletes sums that may be counted again.
+
+    Without it, a partition that is rebuilt from a shortened log would look like one that is new.
+    """
+
     experiment: str
     id: str
-    """In the order of time, with those of editions."""
+    """From `new_id`, so that it can be compared in time with those of editions."""
     pruned_at: float
     firsts: list[tuple[Source, Count]]
     """The offset from which the deleted sums had counted each partition; 0 if it is not known."""
     compacted_topics: list[str]
     was_in_use: bool
-    """Otherwise they matter only if an edit is undone."""
+    """Whether the config ran on those sums. If not, they matter only if an edit is undone."""
 
     @property
     def key(self) -> StateKey:
         return StateKey(self.experiment, LOSS, Source(LOSS, self.id, 0))
 
     def reached_before(self, source: Source, offset: int) -> bool:
+        """Whether the deleted sums had counted a partition from before this offset."""
         return any(own == source and first < offset for own, first in self.firsts)
 
 
 def share_of(whole: Definition, keys: Collection[str], since: int | None) -> Definition:
-    """The part of an experiment that has the breakdowns with these digests."""
+    """An experiment's definition, cut down to the breakdowns whose digests are `keys`."""
     served = [
         breakdown for key, own in breakdowns(whole).items() if key in keys for breakdown in own
     ]
@@ -186,12 +200,12 @@ def share_of(whole: Definition, keys: Collection[str], since: int | None) -> Def
 
 
 def plan_fingerprint(definition: Definition) -> str:
-    """Equal for configs that one plan can serve."""
+    """A digest that is equal for configs which one plan can serve."""
     return digest([selection(definition), sorted(breakdowns(definition))])
 
 
 def new_id() -> str:
-    """Unique, and in the order of time."""
+    """A unique id. Later ones sort after earlier ones."""
     return f"{time.time_ns() // 1_000_000:011x}{secrets.token_hex(3)}"
 
 

@@ -1,4 +1,8 @@
-"""How far a partition has been counted, as a snapshot stores it."""
+"""Positions: how far the sums in a snapshot reach.
+
+A snapshot of an input partition has a `Progress`. One of a ledger's part has a `Checkpoint`, which
+holds a `Progress` for each input partition that feeds it.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -35,14 +39,14 @@ class Progress(Struct, frozen=True, omit_defaults=True):
     recount: tuple[Count, Count] = (0, 0)
     """The range of offsets that an earlier edition had counted, and this one counts again."""
     seen: OffsetAndEpoch | None = None
-    """Of the log that was counted. By this its leader can tell whether it was cut back since."""
+    """An offset and epoch of the counted log, by which its leader can tell of a later cut."""
 
     @property
     def is_recounting(self) -> bool:
         return self.next_offset < self.recount[1]
 
     def for_recount(self, start: int) -> "Progress":
-        """Gone back to `start`, to count again all from there that has been counted."""
+        """This position moved back to `start`, with the counted offsets after it due again."""
         if start >= self.next_offset:
             return replace(self, recount=(0, 0))
         return replace(
@@ -54,7 +58,7 @@ class Progress(Struct, frozen=True, omit_defaults=True):
 
     @property
     def rank(self) -> tuple[int, int]:
-        """Of two states of one partition, the one of higher rank holds more."""
+        """Orders the positions in one partition: the higher one has counted more."""
         return self.rewinds, self.next_offset
 
     @property
@@ -81,7 +85,7 @@ class Progress(Struct, frozen=True, omit_defaults=True):
         return dict(times)
 
     def rewound(self, rewinds: int, end: int) -> "Progress":
-        """After the log was cut back to `end`, unless that is known here already."""
+        """This position after the log's cut number `rewinds`, at `end`. A known cut is ignored."""
         if rewinds <= self.rewinds:
             return self
         offset, recount = min(self.next_offset, end), (self.recount[0], min(self.recount[1], end))
@@ -97,7 +101,7 @@ class Progress(Struct, frozen=True, omit_defaults=True):
         )
 
     def skipped_to(self, offset: int) -> "Progress":
-        """After all before `offset` has left the log."""
+        """This position moved up to `offset`, with the records that it skips noted as missed."""
         if offset <= self.next_offset:
             return self
         unread = max(0, offset - max(self.next_offset, self.recount[1]))
@@ -117,10 +121,13 @@ class InputState(Struct, frozen=True):
 
     @property
     def position(self) -> int:
+        """The next event to be received, as its offset and its number within that record."""
         return self.progress.next_offset << ORDINAL_BITS | self.next_ordinal
 
 
 class Bookmark(Struct, frozen=True):
+    """A changelog chunk's number, and the offset to read from to find it."""
+
     chunk: Count = 0
     offset: Count = 0
 
@@ -187,6 +194,7 @@ Position = Progress | Checkpoint
 
 
 def inputs_by_source(checkpoints: Iterable[Position]) -> dict[Source, list[InputState]]:
+    """For each input partition, what each of a ledger's parts has received from it."""
     inputs = defaultdict(list)
     for checkpoint in checkpoints:
         assert isinstance(checkpoint, Checkpoint)

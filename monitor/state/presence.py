@@ -1,4 +1,4 @@
-"""What a replica tells of itself: what it owns, and how far the totals that it serves reach."""
+"""The record in which a replica tells the others what it owns and how far it has served."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -18,10 +18,10 @@ class Presence(NamedTuple):
     host: str
     owned: list[tuple[str, int]]
     plans: dict[str, str]
-    """Each of its experiments' fingerprint."""
+    """By experiment, the fingerprint of the plan that it runs."""
     served: Offsets
     set_aside: Mapping[str, SetAside] = {}
-    """By experiment, its own faults."""
+    """The experiments that it has set aside itself, and why."""
 
 
 class _Header(Struct):

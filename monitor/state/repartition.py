@@ -1,4 +1,8 @@
-"""The records of the repartition topic: one edition's rows for one part of its ledger."""
+"""The records of the repartition topic: one edition's rows for one part of its ledger.
+
+During a recount, the origin's rows that are to be taken back travel among the others, in the log's
+order. Such a retraction is told by its variant, which is mirrored into the negative numbers.
+"""
 
 from collections.abc import Iterable, Iterator
 from math import prod
@@ -25,7 +29,7 @@ _MIRROR = 2 * NO_VARIANT - 1
 
 
 class Span(Struct, frozen=True, array_like=True):
-    """Says that its rows are all that positions `begin` to `end` of a partition hold for a part."""
+    """A range of positions in an input partition. All of a part's rows in it come with it."""
 
     source: Source
     begin: Count
@@ -37,7 +41,7 @@ class Span(Struct, frozen=True, array_like=True):
     is_idle: bool
     size: Count = 0
     seen: OffsetAndEpoch | None = None
-    """Of the log that the rows were read from."""
+    """An offset and leader epoch of the log that the rows were read from."""
 
 
 class _Header(Struct):
@@ -59,6 +63,7 @@ Load = tuple[Span, PositionedRows]
 
 
 def encode_records(key: bytes, loads: Iterable[Load]) -> Iterator[tuple[bytes, list[Span]]]:
+    """Pack spans and their rows into records that fit a batch. Yields each with its spans."""
     record: list[Load] = []
     size = 0
     for span, rows in _split(loads):
@@ -73,6 +78,7 @@ def encode_records(key: bytes, loads: Iterable[Load]) -> Iterator[tuple[bytes, l
 
 
 def decode_record(key: bytes, value: bytes) -> Iterator[Load]:
+    """The spans in a record, each with its rows."""
     header, arrays = unpack(key, value, _Header)
     rows = rows_from(arrays, PositionedRows)
     start = 0
@@ -87,6 +93,7 @@ def interleaved(
     earlier: Definition,
     definition: Definition,
 ) -> AnyRows:
+    """One partition's rows and its retractions, as one stream in the log's order."""
     retractions = (as_retractions(piece, earlier, definition) for piece in retracted)
     pieces = [*rows, *(piece._replace(variants=_MIRROR - piece.variants) for piece in retractions)]
     if len(widths := {id_columns(earlier), id_columns(definition)}) > 1:
@@ -101,7 +108,7 @@ def interleaved(
 def separated(
     both: PositionedRows, earlier: Definition, definition: Definition
 ) -> tuple[PositionedRows, PositionedRows]:
-    """The rows to add, and those to take back."""
+    """Undo `interleaved`: the rows to add, and those to take back."""
     is_added = both.variants >= NO_VARIANT
     rows, retractions = both.take(is_added), both.take(~is_added)
     return (

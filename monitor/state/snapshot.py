@@ -1,4 +1,4 @@
-"""A unit of state as one value: its sums together with the offsets that they reach."""
+"""Snapshots and subtotals: sums that are stored in one value with the position that they reach."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -28,7 +28,7 @@ _UNFIT = "is corrupt: it does not fit its experiment"
 
 
 class SnapshotHeader(NamedTuple):
-    """What can be read of a snapshot without its definition."""
+    """What can be read of a snapshot without its experiment's definition."""
 
     position: Position
     events: int
@@ -92,6 +92,7 @@ def encode_snapshot(key: StateKey, snapshot: Snapshot) -> bytes:
 
 
 def decode_header(key: StateKey, value: bytes) -> SnapshotHeader:
+    """Read a snapshot's header, in any format. Raises `UnreadableError`."""
     header: _StoredHeader | format_1.TallyHeader
     if format_of(value) == 1:
         header, _ = format_1.unpack(key.encode(), value, format_1.TallyHeader)
@@ -105,7 +106,7 @@ def decode_header(key: StateKey, value: bytes) -> SnapshotHeader:
 
 
 def decode_snapshot(key: StateKey, value: bytes, definition: Definition) -> Snapshot:
-    """Raises `UnreadableError`, also for a snapshot that does not fit the definition."""
+    """Read a snapshot. Raises `UnreadableError`, also if it does not fit the definition."""
     position = decode_header(key, value).position
     if format_of(value) == 1:
         return Snapshot(format_1.decode_tally(key.encode(), value, definition), position)

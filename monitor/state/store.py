@@ -1,4 +1,4 @@
-"""Keeps the catalog and the state topic in step."""
+"""Keeping the catalog and the state topic in step."""
 
 import logging
 import time
@@ -22,6 +22,8 @@ _CATCH_UP_SECONDS = 2
 
 
 class StateStore:
+    """Reads the state topic into the catalog, and writes queued records a few at a time."""
+
     def __init__(
         self, clients: Clients, cluster: Cluster, producer: Producer, listener: StateListener
     ) -> None:
@@ -46,7 +48,7 @@ class StateStore:
             self._sent, self._target = {}, None
 
     def load(self) -> bool:
-        """One step of the first reading. True once it is complete."""
+        """Read some more of what the topic held at the start. True once all of it is read."""
         if not self.is_loaded:
             if not self._target:
                 self._target, self._moved_at = self.reader.ends(), time.monotonic()
@@ -64,6 +66,7 @@ class StateStore:
         return self.is_loaded
 
     def follow(self, timeout: float = 0) -> None:
+        """Read the records that have arrived into the catalog."""
         catalog = self.catalog
         for record in self.reader.read(timeout, _FOLLOW_SECONDS):
             before = catalog.in_log.get(record.key, _UNSEEN) if record.key else _UNSEEN
@@ -81,7 +84,7 @@ class StateStore:
             self.follow(0.005)
 
     def is_stale_in_log(self, key: StateKey) -> bool:
-        """Whether a new replica would find less than this one knows."""
+        """Whether the catalog's snapshot is newer than any that was stored or sent."""
         snapshot = self.catalog.get(key)
         stored = max(self.catalog.in_log.get(key, _UNSEEN), self._sent.get(key, _UNSEEN))
         return snapshot is not None and snapshot.position.rank > stored
@@ -99,7 +102,7 @@ class StateStore:
             self.put(key, lambda: None)
 
     def send_some(self) -> None:
-        """A few megabytes at a time, so that thousands of snapshots are not all copied at once."""
+        """Write a few queued megabytes, so that not all snapshots are copied at once."""
         for key in list(self._outbox):
             if self.writer.room <= 0:
                 break
@@ -108,7 +111,7 @@ class StateStore:
                     self._outbox.pop(key)()
 
     def flush(self, seconds: float) -> bool:
-        """Whether all that was queued could be stored in that time."""
+        """Write all that is queued. False if that takes longer than `seconds`."""
         deadline = time.monotonic() + seconds
         while self._outbox or self.writer.is_busy:
             if time.monotonic() > deadline:
@@ -118,7 +121,7 @@ class StateStore:
         return True
 
     def note_written(self, key: StateKey, snapshot: Snapshot, size: int) -> None:
-        """For a snapshot that was written in a transaction."""
+        """Keep and count a snapshot that a ledger's transaction has stored."""
         self.catalog.keep(key, snapshot)
         self._sent[key] = snapshot.position.rank
         self.written += 1

@@ -1,4 +1,9 @@
-"""The state topic as a stream of whole values, read and written a little at a time."""
+"""Reading and writing the state topic as a stream of whole values.
+
+A value that is too large for one record is stored as fragments under keys of their own. A head that
+names them goes under the value's key once all are stored, so a key's last head is always whole,
+whenever its writer stops. Fragments are deleted when a later record replaces their head.
+"""
 
 import logging
 import secrets
@@ -26,12 +31,14 @@ from monitor.state.encoding import (
     pack,
 )
 
+log = logging.getLogger(__name__)
+
+
 FRAGMENT_BYTES = BATCH_BYTES
 _LONGEST_HEAD_BYTES = 256
 _MOST_FRAGMENTS = 1 << 16
 _ORPHANED_SECONDS = 3600
 
-log = logging.getLogger(__name__)
 
 PARTITION = 0
 """All is written to one partition, so that every reader meets it in one order."""
@@ -39,10 +46,12 @@ _MAX_BYTES_IN_FLIGHT = 4 << 20
 
 
 class MissingFragmentError(UnreadableError):
-    pass
+    """A head names a fragment that has not been read."""
 
 
 class StateRecord(NamedTuple):
+    """A record of the state topic, with its key decoded and its fragments joined."""
+
     message: Message
     key: StateKey | None
     value: bytes | None
@@ -51,6 +60,8 @@ class StateRecord(NamedTuple):
 
 
 class StateReader:
+    """Follows the state topic from its beginning."""
+
     def __init__(self, clients: Clients, cluster: Cluster) -> None:
         self.log = LogReader(clients, clients.kafka.state_topic_name)
         self.fragments = Assembler()
@@ -74,7 +85,7 @@ class StateReader:
         return log_ends(self._cluster, self._topic)
 
     def why_behind(self) -> str:
-        """For a reader that does not get to the topic's end."""
+        """Say why the reader has not reached the topic's end."""
         assert self._topic is not None
         name, ends = self._topic.name, self.ends()
         for source, stable in self._cluster.end_offsets(
@@ -89,7 +100,7 @@ class StateReader:
         return f"waiting to reach the end of topic {name}"
 
     def read(self, timeout: float, seconds: float) -> Iterator[StateRecord]:
-        """What has arrived, for at most `seconds`."""
+        """Yield the records that have arrived, for at most `seconds`."""
         deadline = time.monotonic() + seconds
         while messages := self.log.read(timeout):
             yield from filter(None, map(self._assembled, messages))
@@ -126,6 +137,8 @@ class _Write:
 
 
 class StateWriter:
+    """Writes values to the state topic, in fragments where they need it."""
+
     def __init__(self, producer: Producer, topic: str) -> None:
         self.bytes_written = 0
         self.room = _MAX_BYTES_IN_FLIGHT
@@ -139,13 +152,13 @@ class StateWriter:
         return bool(self._in_flight)
 
     def is_writing(self, key: StateKey) -> bool:
-        """A key takes one write at a time, or the two might land in the wrong order."""
+        """Whether a key has a write in flight. A second one might land before it."""
         return key in self._in_flight
 
     def send(
         self, key: StateKey, value: bytes | None, on_done: Callable[[bool], None] = lambda _: None
     ) -> None:
-        """`on_done` is told whether the value, or the tombstone for None, was stored."""
+        """Begin to write a value, or a tombstone for None. `on_done` hears if it was stored."""
         fragments, last = ([], None) if value is None else split(key, value)
         write = self._in_flight[key] = _Write(key, len(value or b""), last, len(fragments), on_done)
         self.room -= write.size
@@ -155,7 +168,7 @@ class StateWriter:
             self._produce(key.encode(), last, partial(self._on_last, write))
 
     def store(self, values: dict[StateKey, bytes]) -> None:
-        """Returns only once all of these are stored."""
+        """Write these values and wait until all are stored, or raise `KafkaUnavailableError`."""
         outcomes: list[bool] = []
         self._wait(lambda: not any(map(self.is_writing, values)))
         for key, value in values.items():
@@ -201,7 +214,7 @@ class StateWriter:
 
 
 def split(key: StateKey, value: bytes) -> tuple[list[tuple[bytes, bytes]], bytes]:
-    """The fragments' keys and values, and what goes under `key` after them."""
+    """Cut up a value into fragments, with their keys, and what goes under `key` after them."""
     if len(value) <= FRAGMENT_BYTES:
         return [], value
     pieces = [value[at : at + FRAGMENT_BYTES] for at in range(0, len(value), FRAGMENT_BYTES)]
@@ -227,7 +240,7 @@ class Assembler:
             self._loose[key] = value, written_at
 
     def whole(self, key: StateKey, value: bytes | None) -> bytes | None:
-        """The value that a record stands for."""
+        """A record's whole value: its own, or its fragments joined if it is a head."""
         replaced = self.in_use.pop(key, ())
         self._dead.update(replaced)
         if value is None or format_of(value) == 1 or len(value) > _LONGEST_HEAD_BYTES:
@@ -242,7 +255,7 @@ class Assembler:
         return b"".join(pieces)
 
     def take_dead(self) -> set[StateKey]:
-        """Fragments of replaced heads, and those whose writer stopped before the head."""
+        """The fragments to delete: those of replaced heads, and old ones that never got a head."""
         long_ago = time.time() - _ORPHANED_SECONDS
         dead, self._dead = self._dead, set()
         return dead | {key for key, (_, at) in self._loose.items() if at < long_ago}

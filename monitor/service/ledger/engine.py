@@ -1,4 +1,4 @@
-"""Sending each ledger's rows to the part that holds their user."""
+"""The engine for editions with a ledger: it sends each row to the part that holds its user."""
 
 import logging
 import time
@@ -33,9 +33,11 @@ from monitor.state.plan import LiveEdition
 from monitor.state.position import ORDINAL_BITS, InputState, Progress, inputs_by_source
 from monitor.state.repartition import Load, PositionedRows, Span, encode_records, interleaved
 
+log = logging.getLogger(__name__)
+
+
 _WATERMARK_ROWS = 9
 
-log = logging.getLogger(__name__)
 
 _SEND_SECONDS = 0.25
 _MAX_UNDELIVERED_BYTES = 32 << 20
@@ -43,6 +45,8 @@ _PATIENCE_SECONDS = 120  # for a slow partition that does not move, beyond kafka
 
 
 class Feed:
+    """One input partition's rows on their way to one edition's ledger, and its watermark."""
+
     def __init__(
         self,
         source: Source,
@@ -84,6 +88,7 @@ class Feed:
         self.position = max(self.position, next_offset << ORDINAL_BITS)
 
     def note_caught_up(self, idle_seconds: float) -> None:
+        """Mark the partition as idle if it has brought no row for `idle_seconds`."""
         if not self.held.size and time.monotonic() - self._last_row_at >= idle_seconds:
             self.is_idle, self.watermark = True, max(self.watermark, self._newest)
 
@@ -110,7 +115,7 @@ class Feed:
         return int(offsets.searchsorted(offsets[stop - 1], "right")) if stop else 0
 
     def release(self, count: int) -> Load | None:
-        """The next span, with the first `count` held rows; None if there is no news."""
+        """Take the first `count` held rows as the next span. None if there is nothing to tell."""
         rows, self.held = self.held.take(slice(count)), self.held.take(slice(count, None))
         if rows.size:
             now = time.time()
@@ -183,7 +188,7 @@ class LedgerEngine:
         self.parts.assign(editions, topics)
 
     def can_open(self, live: LiveEdition) -> bool:
-        """A ledger with an origin says where to read from once all its parts have taken over."""
+        """False until all parts of a ledger have taken over from its origin."""
         edition = live.edition
         return not edition.origin or len(self._catalog.snapshots(edition)) >= len(edition.parts)
 
@@ -260,7 +265,7 @@ class LedgerEngine:
         return lost
 
     def _fed(self, live: LiveEdition, lane: Lane) -> Iterator[Feed]:
-        """Gives a lane's pending rows to the feeds that it reads for."""
+        """Give a lane's pending rows to the feeds that it reads for, and yield those feeds."""
         topics, earlier = self._topics.kafka.topics, live.earlier
         new = {t: lane.pending.take(Stream(live.id, t)) for t in topics}
         old = {t: lane.pending.take(Stream(live.id, t, is_retracted=True)) for t in topics}
@@ -281,7 +286,10 @@ class LedgerEngine:
             yield feed
 
     def _release(self, live: LiveEdition) -> Iterator[Load | None]:
-        """Keeps partitions near each other in event time, so that few outcomes have to wait."""
+        """Take what each feed may send, keeping the partitions close in event time.
+
+        That way few outcomes have to wait for their exposures.
+        """
         settings, feeds = live.definition.settings, self._feeds[live.id]
         has_window = any(measure.has_window for measure in live.definition.measures)
         if not (live.definition.has_outcomes or has_window):
@@ -302,7 +310,10 @@ class LedgerEngine:
             yield feed.release(count)
 
     def _active_watermarks(self, live: LiveEdition) -> dict[Source, int]:
-        """This replica knows its own partitions better than the snapshots do."""
+        """The watermarks of the partitions that are not idle.
+
+        They come from this replica's feeds where it has them, and from the checkpoints elsewhere.
+        """
         feeds, inputs, watermarks = self._feeds[live.id], self._inputs(live), {}
         for source in self._topics.sources:
             stored = (
@@ -315,6 +326,7 @@ class LedgerEngine:
         return watermarks
 
     def _is_stuck(self, edition: str, slowest: int) -> bool:
+        """Whether the slowest watermark has stood still for too long to wait for it."""
         watermark, since = self._waiting_since.get(edition, (None, 0.0))
         if watermark != slowest:
             self._waiting_since[edition] = slowest, (since := time.monotonic())
@@ -395,6 +407,7 @@ def _new_feed(
     by_source: Mapping[Source, list[InputState]],
     extents: LogExtents,
 ) -> Feed:
+    """A feed that starts where the part that is furthest behind needs it to."""
     no_rows = no_rows_of(live.definition)
     inputs = by_source.get(source, [])
     parts = [state.progress for state in inputs]

@@ -37,6 +37,8 @@ _OPENING_SECONDS = 0.5  # at a time, so that other experiments stay fresh
 
 
 class OwnedParts:
+    """Restores this replica's parts, feeds them from the repartition topic, and stores them."""
+
     def __init__(
         self,
         clients: Clients,
@@ -71,10 +73,11 @@ class OwnedParts:
         return PartOpener(self._store, self._reader(self._kafka.changelog_topic), self._beat)
 
     def connect(self) -> None:
+        """Make sure that the broker gives transactions."""
         self._checkpointer.connect()
 
     def assign(self, editions: Sequence[LiveEdition], topics: Topics) -> None:
-        """Keep the parts that these editions can go on with as they are."""
+        """Run these editions. Parts that they can go on with as they are stay in memory."""
         kept = {live.id for live in editions if _limits(live) in map(_limits, self._editions)}
         self._editions, self._topics = editions, topics
         for partition, parts in list(self._parts.items()):
@@ -84,11 +87,13 @@ class OwnedParts:
         self._drop(partition for partition, parts in self._parts.items() if not parts)
 
     def release(self, revoked: Iterable[Slot]) -> None:
+        """Drop the parts whose partitions the group has taken away."""
         self._drop(
             partition for topic, partition in revoked if topic == self._kafka.repartition_topic
         )
 
     def open_owned(self) -> None:
+        """Open some of the parts that this replica owns and has not in memory."""
         self._drop_set_aside()
         if not self._editions:
             return
@@ -129,6 +134,7 @@ class OwnedParts:
         log.info("Restored %d ledger partitions, with %d users", len(self._parts), users)
 
     def read(self) -> None:
+        """Give the repartition topic's new records to their parts."""
         for record in self._repartition.read() if self._parts else ():
             key, offset = record.key() or b"", record.offset() or 0
             part = self._parts[record.partition() or 0].get(key)
@@ -140,7 +146,10 @@ class OwnedParts:
                 part.next_offset = max(part.next_offset, self._repartition.positions[partition])
 
     def checkpoint(self, ends: Ends) -> None:
-        """`ends` are the input partitions', as measured since the last `read`."""
+        """Count what the parts have received, and store those that changed.
+
+        `ends` are the input partitions' ends, as measured since the last `read`.
+        """
         try:
             if self._editions:  # even with no parts, since their next owner waits for it
                 self._checkpointer.settle(self._cluster)
@@ -228,7 +237,7 @@ class OwnedParts:
         return chain.from_iterable(parts.values() for parts in self._parts.values())
 
     def _sources(self) -> list[Source]:
-        """Empty while a topic is missing, since its exposures may yet come."""
+        """The input partitions, or none while a topic is missing: its exposures may yet come."""
         return [] if self._topics.problem else self._topics.sources
 
     def _drop(self, partitions: Iterable[int]) -> None:

@@ -1,4 +1,4 @@
-"""One part of one experiment's ledger, in memory on the replica that owns it."""
+"""One part of one edition's ledger, in memory on the replica that owns it, and how it is opened."""
 
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -30,6 +30,8 @@ _SILENCE_SECONDS = 10
 
 
 class Part:
+    """Receives spans of rows, counts each row once, and says what a checkpoint must store."""
+
     def __init__(
         self, key: StateKey, ledger: Ledger, stored: Checkpoint, live: LiveEdition | None = None
     ) -> None:
@@ -49,6 +51,7 @@ class Part:
 
     @property
     def has_news(self) -> bool:
+        """Whether a checkpoint would store anything new."""
         stored = self.stored
         place = (self.repartition_id, self.next_offset)
         has_moved = place != (stored.repartition_id, stored.next_offset)
@@ -113,9 +116,11 @@ class Part:
             self._proposal = None
 
     def entry(self) -> Entry:
+        """The changelog chunks for the next checkpoint."""
         return next_entry(self.key, self.ledger, self.stored.sweep)
 
     def snapshot(self, sweep: Sweep) -> Snapshot:
+        """The snapshot for the next checkpoint."""
         checkpoint = Checkpoint(
             number=self.stored.number + 1,
             repartition_id=self.repartition_id,
@@ -143,19 +148,21 @@ class Part:
         self._received += [rows] if rows.size else []
 
     def _inputs_of(self, sources: Sequence[Source]) -> list[InputState]:
-        """Empty until all of them have been heard from."""
+        """The state of each of these partitions, or nothing until all have been heard from."""
         are_known = all(source in self._inputs for source in sources)
         return [self._inputs[source] for source in sources] if are_known else []
 
 
 class PartOpener:
+    """Brings a part into memory: restored, taken over from its origin, or empty."""
+
     def __init__(self, store: StateStore, changelog: LogReader, beat: Callable[[], None]) -> None:
         self._store, self._changelog, self._beat = store, changelog, beat
 
     def open(
         self, live: LiveEdition, key: StateKey, repartition: tuple[str, int], changelog_end: int
     ) -> Part:
-        """`repartition` is that topic's id, and where the part's partition of it ends."""
+        """Open a part. `repartition` is that topic's id, and the end of the part's partition."""
         (topic_id, end), edition, origin = repartition, live.edition, live.edition.origin
         catalog, parts = self._store.catalog, len(edition.parts)
         if snapshot := catalog.snapshots(edition).get(key.source):
@@ -214,7 +221,7 @@ class PartOpener:
 
 
 def _opened(state: InputState | None, span: Span) -> InputState | None:
-    """The state, once it has taken in what an opening says of offsets that are gone."""
+    """An input's state after a span's `opening`, which tells of cut or deleted offsets."""
     if (opening := span.opening) is None:
         return state
     if state is None:

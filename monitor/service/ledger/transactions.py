@@ -52,7 +52,12 @@ class InDoubtError(KafkaUnavailableError):
 
 @dataclass(slots=True)
 class Footprint:
-    """Where a transaction wrote, and how it ended."""
+    """Where a transaction wrote, and how it ended, to see whether it has ended in each log.
+
+    A transaction ends in each log with a marker. A broker that is stopping or recovering can report
+    it complete and write none. It then hangs: it hides the rest of those logs from every reader,
+    until the next marker from the same producer id ends it, with whatever outcome that marker has.
+    """
 
     firsts: dict[Slot, int] = field(default_factory=dict)
     """In each partition, the offset of its first record, or a later one if that is not known."""
@@ -80,7 +85,7 @@ class Footprint:
         return held
 
     def hangs_in(self, held: Mapping[Slot, int]) -> dict[Slot, int]:
-        """Those where readers stop at this transaction. In the rest an earlier one hides it."""
+        """The `held` partitions where readers stop at this transaction, not an earlier one."""
         return {slot: offset for slot, offset in held.items() if offset == self.firsts[slot]}
 
     def _held(self, stable: Mapping[Slot, int]) -> dict[Slot, int]:
@@ -88,6 +93,8 @@ class Footprint:
 
 
 class Checkpointer:
+    """Owns the transactional producer, and replaces it after any failure."""
+
     def __init__(self, clients: Clients) -> None:
         self._clients, self._kafka = clients, clients.kafka
         # Used again after a failure, so that the new producer settles the old one's transaction.
@@ -99,6 +106,7 @@ class Checkpointer:
         """The last transaction, until it is seen to have ended."""
 
     def connect(self) -> None:
+        """Initialise transactions. Raises `MonitorError` if the broker will not give them."""
         if self._is_connected:
             return
         try:
@@ -144,7 +152,10 @@ class Checkpointer:
         self._last = None
 
     def store(self, parts: Sequence[Part], membership: object) -> list[tuple[Part, Snapshot, int]]:
-        """Returns each part's new snapshot and its size. `membership` is the group's metadata."""
+        """Store these parts in one transaction. Returns each with its snapshot and its size.
+
+        `membership` is the group's metadata. Raises `AbortedError` or `InDoubtError`.
+        """
         self.connect()
         self._last = footprint = Footprint()
         try:
@@ -251,7 +262,7 @@ class Checkpointer:
 
 
 def require_settled(cluster: Cluster, topic: Topic, partitions: Collection[int]) -> None:
-    """Raises `KafkaUnavailableError` while an open transaction hides the end of any of these."""
+    """Raise `KafkaUnavailableError` while an open transaction hides a partition's end."""
     slots = [(topic.name, partition) for partition in partitions]
     ends, deadline = _ends(cluster, slots, committed=False), time.monotonic() + _MARKER_SECONDS
     while True:
@@ -264,7 +275,7 @@ def require_settled(cluster: Cluster, topic: Topic, partitions: Collection[int])
 
 
 def held_up(held: Mapping[Slot, int]) -> KafkaUnavailableError:
-    """`held` gives the offsets at which open transactions begin."""
+    """The error for open transactions that begin at these offsets, with its remedy."""
     (topic, partition), offset = min(held.items())
     place = f"--topic {topic} --partition {partition}"
     return KafkaUnavailableError(
@@ -285,7 +296,7 @@ def _ends(cluster: Cluster, slots: Collection[Slot], *, committed: bool) -> dict
 
 @contextmanager
 def _fatal_errors_translated() -> Iterator[None]:
-    """The client raises `SystemError` for a fatal error that comes while it is calling back."""
+    """Turn the client's `SystemError` for a fatal error in a callback into its own kind."""
     try:
         yield
     except SystemError as error:

@@ -22,6 +22,8 @@ class _Letter(NamedTuple):
 
 
 class DeadLetters:
+    """Collects rejected records, and writes them with their origin and reason as headers."""
+
     def __init__(self, clients: Clients, topic: str) -> None:
         self.written = 0
         self._topic = topic
@@ -49,7 +51,7 @@ class DeadLetters:
         self._bytes += len(message) + len(message.key() or b"") + _BYTES_PER_LETTER
 
     def flush(self) -> None:
-        """Returns only if every letter so far is stored."""
+        """Store every letter so far, or raise `KafkaUnavailableError`."""
         for _ in range(2):  # once more for those that turn out to be too large
             letters, self._unsent = self._unsent, []
             for letter in letters:

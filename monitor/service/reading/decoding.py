@@ -19,6 +19,8 @@ from monitor.state.plan import LiveEdition
 
 
 class Decoded(NamedTuple):
+    """One chunk of records, decoded."""
+
     batch: Batch
     extraction: Extraction
     """With each event's outcome over all editions, and the rows of each experiment's first."""
@@ -26,6 +28,8 @@ class Decoded(NamedTuple):
 
 
 class Decoding:
+    """Decodes one topic for some editions, and for the origins of those that are `recounting`."""
+
     def __init__(
         self,
         config: Config,
@@ -47,7 +51,7 @@ class Decoding:
         self._earlier = [_SharedDecoder(events, topic, own) for events, own in by_reading.values()]
 
     def decode(self, chunk: Chunk) -> Decoded:
-        """Raises `RegistryUnavailableError`."""
+        """Turn a chunk into each edition's rows. Raises `RegistryUnavailableError`."""
         batch, extractions = self._running.extract(chunk)
         rows = list(self._running.rows(extractions))
         for reading in self._earlier:
@@ -60,7 +64,7 @@ class Decoding:
 
 
 class _SharedDecoder:
-    """Definitions that decode a topic alike."""
+    """One decoder for the definitions that read a topic alike, with their extractors."""
 
     def __init__(self, events: Events, topic: str, definitions: dict[Stream, Definition]) -> None:
         self._definitions = definitions

@@ -1,7 +1,8 @@
 """The input partitions that this replica reads, from records to pending rows.
 
-The lead lane serves the editions that are furthest on. Those that are far behind, as in a backfill,
-get a second lane, so that they hold up no other.
+A lane is one consumer's pass over the partitions. The lead lane serves the editions that are
+furthest on. Those that are far behind, as in a backfill, get a second lane, so that they hold up no
+other.
 """
 
 import logging
@@ -39,7 +40,7 @@ NEAR_RECORDS = 20_000
 
 
 class ReadPosition(NamedTuple):
-    """Where an edition stands in a partition."""
+    """Where an edition needs a partition to be read from."""
 
     next_offset: int
     recount_end: int
@@ -63,10 +64,13 @@ class Cursor:
 
     @property
     def seen_so_far(self) -> OffsetAndEpoch | None:
+        """The offset and leader epoch to store with the rows that have been read."""
         return self.seen and self.seen.up_to(self.position)
 
 
 class Lane:
+    """One consumer, with its cursor in each partition and the rows that it has read."""
+
     def __init__(self, reader: InputReader) -> None:
         self.reader = reader
         self.cursors: dict[Source, Cursor] = {}
@@ -95,6 +99,7 @@ class Lane:
             self.cursors[source] = self._by_slot[slot_of(source)] = cursor
 
     def fetch_all_but(self, paused: Collection[Source]) -> None:
+        """Stop fetching the `paused` partitions, and resume the others at their cursors."""
         resumed = {}
         for source, cursor in self.cursors.items():
             if source in paused:
@@ -115,6 +120,7 @@ class Lane:
         }
 
     def pass_chunk(self, chunk: Chunk) -> None:
+        """Move the cursors past a chunk's records."""
         for partition, reached in chunk.reached.items():
             cursor = self._by_slot[chunk.topic, partition]
             cursor.position = reached.offset
@@ -122,19 +128,22 @@ class Lane:
                 cursor.seen = OffsetAndEpoch(reached.offset, cursor.seen.epoch)
 
     def pass_ends(self, ends: Mapping[Slot, int]) -> None:
+        """Move the cursors to where their partitions were seen to end."""
         for slot, end in ends.items():
             if slot in self.reader.fetching:
                 self._by_slot[slot].position = max(self._by_slot[slot].position, end)
 
 
 class Inputs:
+    """Reads and decodes the open partitions in one or two lanes."""
+
     def __init__(
         self, clients: Clients, outcomes: Outcomes, experiments: int, isolation: Isolation
     ) -> None:
         self.lanes = [Lane(InputReader(clients, experiments))]
         self.registry_problem: str | None = None
         self.later_epochs: dict[Source, int] = {}
-        """Of the records for which partitions had to be opened again."""
+        """The leader epochs of the records that caused partitions to be opened again."""
         self._clients, self._outcomes, self._isolation = clients, outcomes, isolation
         self._config: Config | None = None
         self._editions: Sequence[LiveEdition] = ()
@@ -158,15 +167,17 @@ class Inputs:
 
     @property
     def lead_offsets(self) -> dict[Source, int]:
+        """How far the lead lane has read each partition."""
         return {source: cursor.position for source, cursor in self.lanes[0].cursors.items()}
 
     @property
     def is_full(self) -> bool:
+        """Whether so much is pending that reading must wait."""
         rows = sum(lane.pending.size for lane in self.lanes)
         return rows >= _MAX_PENDING_ROWS or self._outcomes.is_full
 
     def configure(self, config: Config, editions: Sequence[LiveEdition]) -> None:
-        """For while no partition is open."""
+        """Read for these editions from now on. No partition may be open."""
         self._config, self._editions, self._groups = config, editions, {}
         self._waiting_until, self.registry_problem = {}, None
 
@@ -176,7 +187,10 @@ class Inputs:
         progress: Mapping[str, ReadPosition],
         seen: OffsetAndEpoch | None = None,
     ) -> None:
-        """Open a partition whose log was `seen` so, or share its editions out anew."""
+        """Open a partition, or share its editions out between the lanes anew.
+
+        `seen` is the log's end and leader epoch, for a partition that is being opened.
+        """
         if lead := self.lanes[0].cursors.get(source):
             seen = lead.seen
         positions = {edition: at.next_offset for edition, at in progress.items()}
@@ -227,6 +241,7 @@ class Inputs:
         return paused
 
     def _regroup(self) -> None:
+        """Work out which editions each lane decodes for."""
         self._is_regrouped = False
         for lane in self.lanes:
             served, recounting = set[str](), set[str]()
@@ -244,7 +259,7 @@ class Inputs:
                 self._groups[lane], self._decodings[lane] = group, {}
 
     def _decoded(self, lane: Lane, chunk: Chunk) -> tuple[Decoding, Decoded] | None:
-        """Sets aside the experiments that cannot read the chunk. None if that leaves none."""
+        """Decode a chunk, and set aside the experiments that cannot. None if that leaves none."""
         (editions, recounting), kept = self._groups[lane], self._decodings[lane]
 
         def decoding(editions: Sequence[LiveEdition]) -> Decoding:
@@ -269,7 +284,7 @@ class Inputs:
         return None
 
     def _read(self, lane: Lane, timeout: float, failed: set[Source]) -> int:
-        """Returns the number of records."""
+        """Take one batch in a lane, and return the number of its records."""
         fetch = lane.reader.read(timeout)
         for chunk in fetch.chunks:
             # A new leader may have cut the log, which opening it again will show.
@@ -300,7 +315,7 @@ class Inputs:
         lane.pass_chunk(chunk)
 
     def _wait_for_registry(self, lane: Lane, topic: str, problem: str) -> None:
-        """The cursors stay where they are, so the same records are fetched again."""
+        """Pause a topic. Its cursors stay, so the same records are fetched again."""
         self.registry_problem = problem
         self._log.warning("registry", "Topic %s waits: %s", topic, problem)
         self._waiting_until[topic] = time.monotonic() + _REGISTRY_RETRY_SECONDS

@@ -56,6 +56,8 @@ class Stream(NamedTuple):
 
 
 class PendingRows:
+    """Holds rows by edition and topic until they are taken."""
+
     def __init__(self) -> None:
         self.size = 0
         self._pieces: dict[Stream, list[TopicRows]] = defaultdict(list)
@@ -65,6 +67,7 @@ class PendingRows:
         self.size += rows.size
 
     def discard(self, source: Source) -> None:
+        """Forget the rows of one partition."""
         for stream, pieces in self._pieces.items():
             if stream.topic == source.topic:
                 rows = joined(pieces)
@@ -72,13 +75,13 @@ class PendingRows:
                 self.size -= rows.size - pieces[0].size
 
     def take_blocks(self, stream: Stream) -> Iterator[TopicRows]:
-        """In the order they came."""
+        """Remove a stream's rows, and return them in blocks in the order they came."""
         pieces = self._pieces.pop(stream, [])
         self.size -= sum(rows.size for rows in pieces)  # at once, as the taker may fail midway
         return _in_blocks(pieces)
 
     def take(self, stream: Stream) -> dict[int, list[PartitionRows]]:
-        """By partition, pieces in the log's order."""
+        """Remove a stream's rows, and return each partition's as pieces in the log's order."""
         by_partition = defaultdict(list)
         for rows in self.take_blocks(stream):
             starts = _partition_starts(rows)
@@ -93,7 +96,7 @@ class PendingRows:
 
 
 def _in_blocks(pieces: list[TopicRows]) -> Iterator[TopicRows]:
-    """Small pieces joined, to spread the cost of a fold. Copying large ones would gain nothing."""
+    """Join small pieces, to spread the cost of a fold. Copying large ones would gain nothing."""
     first = size = 0
     for last, rows in enumerate(pieces, 1):
         size += rows.size

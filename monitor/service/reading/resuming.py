@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 
 class LogExtents:
-    """What some partitions hold now."""
+    """What some input partitions hold now, and so where editions can read them from."""
 
     def __init__(
         self, clients: Clients, cluster: Cluster, topics: Topics, sources: Sequence[Source]
@@ -32,23 +32,24 @@ class LogExtents:
         self._by_time: dict[float, dict[Source, int]] = {}
         self._now = time.time()
         self.sources = list(self._ends)
-        """Those that answered."""
+        """The partitions that answered."""
 
     def end(self, source: Source) -> int:
         return self._ends[source].offset
 
     def unchanged_until(self, source: Source) -> int:
-        """Its end, or where it was found to be cut."""
+        """The offset at which a log was found to be cut, or else its end."""
         cuts = (cut for (own, _), cut in self._cuts.items() if own == source and cut is not None)
         return min(cuts, default=self.end(source))
 
     def seen(self, source: Source) -> OffsetAndEpoch | None:
+        """A log's end with its leader's epoch, if the broker tells epochs."""
         return self._ends[source] if self._ends[source].epoch >= 0 else None
 
     def look_for_cuts(
         self, stored: Iterable[tuple[Source, Progress]], epochs_read: Mapping[Source, int]
     ) -> None:
-        """Look up what `resumed` will need, where the leader has changed since this progress."""
+        """Ask where logs were cut, if their leader has changed since the stored progress."""
         # A deposed leader may still answer, with an earlier epoch than records have shown.
         for source, end in self._ends.items():
             self._ends[source] = end._replace(epoch=max(end.epoch, epochs_read.get(source, -1)))
@@ -64,7 +65,7 @@ class LogExtents:
         self.sources = [source for source in self.sources if source not in silent]
 
     def prepare(self, definition: Definition) -> None:
-        """Look up what `beginning` will need."""
+        """Look up the offsets at an experiment's start, which `beginning` will need."""
         if (seconds := self._read_from(definition)) is not None and seconds not in self._by_time:
             offsets = self._cluster.offsets_at(self.sources, seconds)
             # Asked again, since records may have been deleted just before the search.
@@ -79,7 +80,10 @@ class LogExtents:
     def beginning(
         self, definition: Definition, source: Source, others: Mapping[Source, Progress]
     ) -> Progress:
-        """`others` is the edition's progress in the partitions that it has read."""
+        """Where an edition begins in a partition that it has never read.
+
+        `others` is its progress in the partitions that it has read.
+        """
         first = earliest = self.firsts[source]
         if (seconds := self._read_from(definition)) is not None:
             earliest = self._by_time[seconds][source]
@@ -90,7 +94,7 @@ class LogExtents:
         return progress
 
     def resumed(self, name: str, source: Source, stored: Sequence[Progress]) -> Progress:
-        """Where to read from, so that each of these gets all that it lacks and the log holds."""
+        """Where to read from, so that each stored position gets all that the log still has."""
         first, furthest = self.firsts[source], max(stored, key=lambda at: at.rank)
         cut = furthest.seen and self._cuts.get((source, furthest.seen))
         end = self.end(source) if cut is None else cut
