@@ -3,20 +3,23 @@
 It is read off the timeline, which holds only participants' events. Times are in microseconds.
 """
 
-from itertools import accumulate
 from math import inf
 from typing import NamedTuple
 
+import numpy as np
+
+from monitor.arrays import Floats
 from monitor.config import Definition
 from monitor.config.times import microseconds
 from monitor.counting.sums import Tally
 from monitor.counting.sums.timeline import HANDFUL, Timeline
 from monitor.metrics.pairs import pair_cells
+from monitor.stats.estimators import divide
 
-_TRICKLE_RATE = 0.05  # of the rate of the other events
-_TRICKLE_PART = 0.25  # of the events; an opening that holds more is traffic, however slow
-_QUIET_HOURS = 2  # a first slice may be this many times slower than the rest, as at night
-_NEARLY = 0.05  # of the duration; no event falls on the very start or end
+_DAY = 86_400_000_000
+_TRICKLE_USERS, _TRICKLE_EVENTS = 0.05, 0.25  # of the rates in the rest of the time
+_TESTERS = 100  # more users than this, and than 1% of their arm, are traffic however slow
+_QUIET_HOURS = 2  # a first slice may be this many times slower than the next, as at night
 
 
 class _Stretch(NamedTuple):
@@ -25,8 +28,10 @@ class _Stretch(NamedTuple):
     first: float
     last: float
     events: float
-    traffic: float
-    """Its events over the arm's share, which a ramp leaves steady."""
+    share: float
+    """The arm's planned share then."""
+    sums: Floats
+    """[measure, 1 + replicates]"""
 
 
 class _Opening(NamedTuple):
@@ -38,13 +43,13 @@ class _Opening(NamedTuple):
 
 
 def pair_durations(
-    definition: Definition, tally: Tally, timeline: Timeline, *, has_ended: bool
+    definition: Definition, tally: Tally, *, has_ended: bool
 ) -> dict[str, float | None]:
     """By treatment, the seconds for which both arms were open and had traffic.
 
-    `timeline` is the tally's, without stray slices. The result is None if no event has a time.
+    It is None if no event has a time.
     """
-    settings = definition.settings
+    settings, timeline = definition.settings, tally.timeline.without_far_strays()
     start = microseconds(settings.start) if settings.start else -inf
     end = microseconds(settings.end) if settings.end else inf
     edges = [start, *definition.phase_starts, end]
@@ -52,14 +57,11 @@ def pair_durations(
     is_from_start = settings.start is not None and tally.oldest_time == 0
     if not len(timeline) and not is_from_start:
         return dict.fromkeys(definition.treatments)
-    spans = timeline.spans.tolist()
-    events = timeline.events.sum(axis=1).T.tolist() if spans else [[]] * len(definition.variants)
     durations = dict[str, float | None]()
     for variant, (phases, arms) in zip(definition.treatments, pair_cells(definition), strict=True):
         openings = [_Opening(edges[at], edges[at + 1], at) for at in phases.ravel().tolist()]
         traffic = [
-            _traffic_span(_stretches(spans, events[arm], openings, definition, arm))
-            for arm in arms.tolist()
+            _traffic_span(_stretches(timeline, openings, definition, arm)) for arm in arms.tolist()
         ]
         begins, ends = max(span[0] for span in traffic), min(span[1] for span in traffic)
         if is_from_start:
@@ -69,19 +71,18 @@ def pair_durations(
 
 
 def _stretches(
-    spans: list[list[int]],
-    events: list[float],
-    openings: list[_Opening],
-    definition: Definition,
-    arm: int,
+    timeline: Timeline, openings: list[_Opening], definition: Definition, arm: int
 ) -> list[_Stretch]:
     """The slices in which an arm had events, cut to the time in which its pair was open."""
-    stretches = []
-    for (first, last), count in zip(spans, events, strict=True):
+    if not len(timeline):
+        return []
+    stretches, events = [], timeline.events[:, :, arm].sum(axis=1).tolist()
+    slices = zip(timeline.spans.tolist(), events, timeline.sums[:, :, arm].sum(axis=1), strict=True)
+    for (first, last), count, sums in slices:
         if count > 0 and (met := [o for o in openings if o.begins <= last and first < o.ends]):
             share = max(definition.shares[opening.phase][arm] for opening in met)
             span = max(first, met[0].begins), min(last, met[-1].ends)
-            stretches.append(_Stretch(*span, count, count / share))
+            stretches.append(_Stretch(*span, count, share, sums))
     return stretches
 
 
@@ -89,43 +90,62 @@ def _traffic_span(stretches: list[_Stretch]) -> tuple[float, float]:
     """When an arm's traffic began and ended, leaving out early testers and a few stragglers."""
     if not stretches:
         return inf, -inf
-    events = sum(stretch.events for stretch in stretches)
+    users = _users(stretches)
     backwards = [each._replace(first=-each.last, last=-each.first) for each in stretches[::-1]]
-    stretches = stretches[: len(stretches) - _trickle(backwards, min(HANDFUL, events / 100))]
-    testers = _trickle(stretches, _TRICKLE_PART * events)
+    stretches = stretches[: len(stretches) - _trickle(backwards, min(HANDFUL, users / 4))]
+    testers = _trickle(stretches, min(max(_TESTERS, users / 100), users / 4))
     first, *rest = stretches[testers:]
     if not rest:
         return first.last if testers else first.first, first.last
     # The first slice may begin with a tester too, so it counts for no longer than its events need.
-    pace = (rest[-1].last - first.last) / sum(stretch.traffic for stretch in rest)
-    needed = first.traffic * pace * (1 if testers else _QUIET_HOURS)
+    pace = (rest[0].last - first.last) * rest[0].share / rest[0].events
+    needed = first.events / first.share * pace * (1 if testers else _QUIET_HOURS)
     return max(first.first, first.last - needed), rest[-1].last
 
 
-def _trickle(stretches: list[_Stretch], most_events: float) -> int:
-    """How many of the first stretches hold few events, which came far more slowly than the rest."""
-    events = accumulate(stretch.events for stretch in stretches)
-    count, before, after = 0, 0.0, sum(stretch.traffic for stretch in stretches)
-    for place, (stretch, following, so_far) in enumerate(
-        zip(stretches, stretches[1:], events, strict=False), start=1
-    ):
-        if so_far > most_events:
+def _trickle(stretches: list[_Stretch], most_users: float) -> int:
+    """How many of the first stretches hold few users, who came far more slowly than the rest."""
+    count = 0
+    for place in range(1, len(stretches)):
+        if _users(stretches[:place]) > most_users:
             break
-        before, after = before + stretch.traffic, after - stretch.traffic
-        waited = following.first - stretches[count].first
-        if before * (stretches[-1].last - following.first) < _TRICKLE_RATE * after * waited:
-            count, before = place, 0.0
+        few, rest = stretches[count:place], stretches[place:]
+        waited, lasted = rest[0].first - few[0].first, rest[-1].last - rest[0].first
+        # Users who return and change no total, as past a cap, show only among the events.
+        events, later_events = _in_all_arms(few), _in_all_arms(rest)
+        users = _users(few) * events / sum(each.events for each in few)
+        later_users = _users(rest) * later_events / sum(each.events for each in rest)
+        is_quiet = events * lasted < _TRICKLE_EVENTS * later_events * waited
+        is_quiet &= events < 2 * later_events  # or one short burst would outdo all the others
+        if is_quiet and users * lasted < _TRICKLE_USERS * later_users * waited:
+            count = place
     return count
 
 
+def _users(stretches: list[_Stretch]) -> float:
+    """How many equal users their events are worth, by the measure that has the most.
+
+    That is Kish's effective sample size, which few replicates give to within a factor of about two.
+    """
+    sums = np.sum([stretch.sums for stretch in stretches], axis=0)
+    variances = ((sums[:, 1:] - sums[:, :1]) ** 2).mean(axis=1)
+    users = np.nan_to_num(divide(sums[:, 0] ** 2, variances)).max()
+    return min(float(users), sum(stretch.events for stretch in stretches))
+
+
+def _in_all_arms(stretches: list[_Stretch]) -> float:
+    """Their events over the arm's share, which a ramp leaves steady."""
+    return sum(stretch.events / stretch.share for stretch in stretches)
+
+
 def _open_time(openings: list[_Opening], begins: float, ends: float, has_ended: bool) -> float:
-    """How much of a span was open. One that nearly reaches its opening's edge counts up to it."""
+    """How much of a span was open. A night before it, or a weekend before the end, counts too."""
     met = [o for o in openings if o.begins <= ends and begins < o.ends and begins <= ends]
     if not met:
         return 0.0
-    nearly = _NEARLY * sum(min(ends, o.ends) - max(begins, o.begins) for o in met)
-    if begins - met[0].begins <= nearly:
+    measured = sum(min(ends, o.ends) - max(begins, o.begins) for o in met)
+    if begins - met[0].begins <= min(_DAY, 0.1 * measured):
         begins = met[0].begins
-    if has_ended and met[-1].ends - ends <= nearly:
+    if has_ended and met[-1].ends - ends <= min(3 * _DAY, 0.6 * measured):
         ends = met[-1].ends
     return sum(min(ends, o.ends) - max(begins, o.begins) for o in met)

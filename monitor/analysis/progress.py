@@ -48,7 +48,7 @@ def progress_of(
         is_past_end = end <= time.time()
         has_ended = is_past_end and all(_is_read(c, end + allowance) for c in coverages if c)
         newest = newest and min(newest, end)
-    durations = pair_durations(definition, tally, timeline, has_ended=has_ended)
+    durations = pair_durations(definition, tally, has_ended=has_ended)
     return Progress(
         timeline,
         first,

@@ -5,7 +5,8 @@ from math import isfinite
 
 import numpy as np
 
-from monitor.arrays import Floats, Ints
+from monitor.analysis.lost_outcomes import lose_outcomes_unequally
+from monitor.arrays import Floats
 from monitor.config import Definition
 from monitor.counting.population import Population
 from monitor.counting.sums import Tally
@@ -15,12 +16,9 @@ from monitor.report import Comparison, Coverage, Interval, Reason
 from monitor.stats.comparison import ONE_LOOK_METHODS, Inference, side_of_zero
 from monitor.stats.estimators import EFFECTS, divide
 from monitor.stats.intervals import Bounds, normal_interval
-from monitor.stats.strata import gap_in_shares
 
 MOST_MISSING = 0.01  # of a measure's events
 _MOST_MIXED = 0.01  # of the smaller arm's users
-_EARLY_P_VALUE = 0.0005  # it is looked at again as users come
-_EARLY_GAP = 0.03  # the standard error of a rate of 0.1%; a smaller gap moves no verdict
 
 Reasons = tuple[Reason, ...]
 Standing = Mapping[tuple[str, str], Reasons]
@@ -45,9 +43,7 @@ def standing_reasons(
     standing = {}
     for variant, cells in zip(definition.treatments, pair_cells(definition), strict=True):
         of_pair = shared + (Reason.MIXED_USERS,) * (variant in biased)
-        if tally.early_outcomes is not None and _lose_outcomes_unequally(
-            tally.early_outcomes[cells], population.users[cells]
-        ):
+        if lose_outcomes_unequally(tally, cells):
             of_pair += (Reason.OUTCOMES_BEFORE_EXPOSURE,)
         lacking = _lacking_values(tally, cells)
         for name in definition.metrics:
@@ -65,19 +61,6 @@ def _lacking_values(tally: Tally, cells: PairCells) -> set[int]:
     lacks = (missing > MOST_MISSING * events).any(axis=1)
     lacks |= tally.missing_in_no_arm[:, 1] > MOST_MISSING * tally.missing[:, 0]
     return set(np.flatnonzero(lacks).tolist())
-
-
-def _lose_outcomes_unequally(early: Ints, users: Floats) -> bool:
-    """Whether one arm has more users with an outcome just before their exposure than the other.
-
-    Nothing before an exposure can depend on the arm, so that arm's exposures are dated too late.
-    `early` is [phase, arm, lead] and `users` [phase, arm].
-    """
-    if not early.any():
-        return False
-    gaps, p_values = gap_in_shares(early.astype(np.float64), users[..., None])
-    is_clear = p_values * len(p_values) < _EARLY_P_VALUE
-    return bool((is_clear & (np.abs(gaps) > _EARLY_GAP)).any())
 
 
 def _biased_by_exclusion(definition: Definition, population: Population) -> set[str]:

@@ -36,7 +36,7 @@ _EXPLANATIONS = {
         "set mixed_users: first"
     ),
     Reason.OUTCOMES_BEFORE_EXPOSURE: (
-        "one arm has more outcomes dated just before their user's exposure, and they do not count; "
+        "one arm has more outcomes that come before their user's exposure, and they do not count; "
         "mend the clock or the delay of its exposures, and move start past the mending"
     ),
     Reason.VALUES_MISSING: (

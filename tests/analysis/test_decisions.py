@@ -8,7 +8,7 @@ from scipy import stats
 from monitor.analysis import report_experiment
 from monitor.analysis.offline import OfflineRun
 from monitor.config import define
-from monitor.events.rows import VALUE_MISSING
+from monitor.events.rows import VALUE_MISSING, joined
 from monitor.report import Coverage, Reason
 from tests.stats.runs import config_with
 from tests.support.tallies import DAY, START, day, phase, report_of, rows_of, tally_of, visitors
@@ -100,6 +100,40 @@ def test_early_testers_do_not_serve_min_duration(report, testers, length):
         assert report(*batches).decision("B").duration <= 1.07 * length * DAY
     if length >= 1:
         assert report(*batches).decision("B").duration >= 0.85 * length * DAY
+
+
+@pytest.mark.parametrize("days", [(-10, 0), (1, 11)])
+def test_a_few_busy_testers_do_not_serve_min_duration(report, days):
+    numbers = np.arange(200) % 4
+    testers = rows_of(99_000 + numbers, numbers % 2, np.linspace(*days, 200), 10)
+    assert report(week(11, (0, 1)), testers).decision("B").duration <= 2 * DAY
+
+
+@pytest.mark.parametrize(
+    "spans",
+    [
+        [(d + 9 / 24, d + 17 / 24) for d in range(7)],
+        [(d + 9 / 24, d + 17 / 24) for d in range(5)],
+        [(d, d) for d in range(7)],
+    ],
+    ids=["office hours", "weekdays", "dates"],
+)
+def test_ordinary_traffic_from_start_to_end_serves_that_length(report, spans):
+    days = [visitors(1000 * n, span, (400, 10), (400, 11)) for n, span in enumerate(spans)]
+    assert outcome(report(*days, start=day(0), end=day(7), min_duration="7d"))[0] == "ship"
+    assert outcome(report(*days[:2], start=day(0), end=day(7), min_duration="7d"))[0] != "ship"
+
+
+def test_a_sale_does_not_make_testers_of_the_days_before(report):
+    sale = visitors(10_000, (8, 8.25), (12_000, 10), (12_000, 11))
+    assert report(week(11), sale).decision("B").duration == pytest.approx(8.25 * DAY, rel=0.1)
+
+
+def test_the_orders_that_follow_a_mailing_serve_min_duration(report):
+    users = np.arange(300)
+    orders = rows_of(users * 133, users * 133 >= 20_000, np.resize(np.linspace(0, 14, 50), 300), 10)
+    mailing = visitors(0, (0, 0.02), (20_000, 10), (20_000, 11))
+    assert report(joined([mailing, orders])).decision("B").duration > 12 * DAY
 
 
 def test_a_few_stragglers_do_not_serve_min_duration(report):

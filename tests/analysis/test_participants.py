@@ -1,10 +1,16 @@
 """Who is compared, and with which of their events, where several features meet."""
 
+import json
 import random
 
 import pytest
 
 from monitor import analyze
+from monitor.analysis import report_experiment
+from monitor.analysis.offline import OfflineRun
+from monitor.config import parse_config
+from monitor.counting.ledger import Ledger
+from monitor.events.formats.payloads import PayloadDecoder
 
 START, HOUR, DAY = 1_772_323_200, 3600, 86_400  # 2026-03-01
 CONFIG = {
@@ -145,3 +151,51 @@ def test_orders_from_before_the_exposure_in_both_arms_hold_nothing_back(seed):
     """Each run is held with a chance of at most 0.0005."""
     result = result_of(list(regulars(random.Random(seed), 0, lift=0.2)), "buyers")
     assert result.decision("B").action == "ship"
+
+
+def test_an_event_that_comes_before_every_exposure_does_not_hide_late_ones():
+    events = list(regulars(random.Random(0), HOUR))
+    events += [
+        event("page", each["user_id"], each["timestamp"] - START - 2)
+        for each in events
+        if each["event"] == "seen"
+    ]
+    config = CONFIG | {"measures": CONFIG["measures"] | {"pages": {"event": "page"}}}
+    config["metrics"] = CONFIG["metrics"] | {"pages": {"numerator": "pages"}}
+    result = result_of(events, "buyers", config, guardrails={"pages": 0.1})
+    assert result.comparison("buyers", "B").reasons == ("outcomes_before_exposure",)
+
+
+@pytest.mark.parametrize(("buyers", "action"), [(6, "ship"), (2, "roll_back")])
+def test_orders_that_are_dated_to_the_minute_in_both_arms_hold_nothing_back(buyers, action):
+    """A third of them then seem to come before their exposure, and the better arm has more."""
+    events = list(shoppers({"A": 4, "B": buyers}, users=6000))
+    for order in (each for each in events if each["event"] == "order"):
+        order["timestamp"] -= 90 * (int(order["user_id"][1:]) % 3 == 0)
+    assert result_of(events, "buyers").decision("B").action == action
+
+
+@pytest.mark.parametrize("dated_late", [0, 3 * HOUR])
+def test_exposures_that_arrive_after_their_outcomes_have_expired_give_no_verdict(dated_late):
+    shop = {"control": "A", "variants": {"A": 1, "B": 1}, "metrics": ["buyers"]}
+    config = CONFIG | {"experiments": {"shop": shop | {"per_user": True, "exposure": "seen"}}}
+    run = OfflineRun(parse_config(config))
+    ledger, extractor = Ledger(definition := run.definitions["shop"]), run.extractor()
+    events = list(shoppers({"A": 4, "B": 4}))
+    late = [each for each in events if each.get("variant") == "B"]
+    late = [each | {"timestamp": each["timestamp"] + dated_late} for each in late]
+    for batch in ([each for each in events if each.get("variant") != "B"], late):
+        decoded = PayloadDecoder(extractor.paths(), None).decode(
+            [json.dumps(e).encode() for e in batch]
+        )
+        ledger.add(extractor.extract(decoded).rows["shop"], START + DAY)
+        ledger.advance((START + 3 * HOUR) * 10**6)
+    (comparison,) = report_experiment(definition, ledger.tally).comparisons
+    assert (comparison.value, comparison.reasons) == (0, ("outcomes_before_exposure",))
+
+
+def test_users_who_all_joined_on_the_first_day_serve_min_duration_by_returning():
+    events = list(shoppers({"A": 4, "B": 8}))
+    for day in range(1, 9):
+        events += shoppers({"A": 0, "B": 0}, since=day * DAY)
+    assert result_of(events, "buyers", min_duration="7d").decision("B").action == "ship"

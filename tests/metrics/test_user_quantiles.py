@@ -46,7 +46,7 @@ def test_its_interval_covers_in_blank_tests():
     found = monitor.calibrate(config_with(), list(orders(2000)), tests=tests, looks=4)
     wanted = ("bootstrap_clt", 100, 0.95)
     (own,) = (c for c in found.coverage if (c.method, c.replicates, c.confidence) == wanted)
-    assert own.absolute == pytest.approx(0.95, abs=3.3 * (0.95 * 0.05 / tests) ** 0.5)
+    assert own.observed == pytest.approx(0.95, abs=3.3 * (0.95 * 0.05 / tests) ** 0.5)
 
 
 def test_one_that_is_added_late_is_as_if_it_had_always_been_there():

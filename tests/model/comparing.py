@@ -92,7 +92,9 @@ def assert_same_segments(results, name, model, metrics=None):
 def assert_same_durations(results, name, model, tolerance):
     for variant in model.treatments:
         (decision,) = rows_of(results, "decisions", name, variant=variant)
-        assert decision["duration_seconds"] == pytest.approx(model.duration(variant), abs=tolerance)
+        # The last ten users may pass for stragglers if they changed no total, as past a cap.
+        least, most = model.duration(variant, without_last_users=10), model.duration(variant)
+        assert min(least, most) - tolerance <= decision["duration_seconds"] <= most + tolerance
 
 
 def _effect(model, metric, values):

@@ -7,7 +7,6 @@ times in seconds and durations in days. Events are dicts with the default field 
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
-from itertools import pairwise
 from math import inf
 from typing import NamedTuple
 
@@ -133,18 +132,25 @@ class Experiment:
             for variant in (self.control, treatment)
         )
 
-    def duration(self, treatment):
+    def duration(self, treatment, without_last_users=0):
         """The seconds for which both arms were open and had traffic."""
         plans, shared = phases(self.settings), self.shared_phases(treatment)
         edges = [start for start, _ in plans] + [inf]
         begins, ends = -inf, inf
         for variant in (self.control, treatment):
-            times = sorted(time for each in self.among(variant) for time in each.times)
-            times = [time for time in times if phase_of(self.settings, time) in shared]
-            if not times:
+            visits = sorted(
+                (time, each.user, _share(plans[phase][1], variant))
+                for each in self.among(variant)
+                for time in each.times
+                if (phase := phase_of(self.settings, time)) in shared
+            )
+            last_seen = sorted({user: time for time, user, _ in visits}.values())
+            last = last_seen[-1 - without_last_users :][:1]
+            if not (visits := [visit for visit in visits if visit[0] <= last[0]]):
                 return 0
-            sizes = [1 / _share(plans[phase_of(self.settings, t)][1], variant) for t in times]
-            begins, ends = max(begins, _after_the_trickle(times, sizes)), min(ends, times[-1])
+            backwards = [(-time, user, share) for time, user, share in reversed(visits)]
+            ends = min(ends, -_after_the_trickle(backwards, 10))
+            begins = max(begins, _after_the_trickle(visits, max(100, self.users(variant) / 100)))
         return sum(max(0, min(ends, edges[p + 1]) - max(begins, edges[p])) for p in shared)
 
     def _quantiles_over_users(self, metric, treatment, segments):
@@ -339,12 +345,23 @@ def _share(shares, variant):
     return shares.get(variant, 0) / sum(shares.values())
 
 
-def _after_the_trickle(times, sizes):
-    """When traffic begins: after any opening quarter that came 20 times slower than the rest."""
-    begins, so_far, total = times[0], 0, sum(sizes)
-    for (_, time), size in zip(pairwise(times), sizes, strict=False):
-        so_far += size
-        is_slow = 20 * so_far * (times[-1] - time) < (total - so_far) * (time - begins)
-        if so_far < total / 4 and is_slow:
-            begins, total, so_far = time, total - so_far, 0
-    return begins
+def _after_the_trickle(visits, most_users):
+    """When an arm's traffic begins, given its (time, user, planned share) in order of time."""
+
+    def users(some):
+        return len({user for _, user, _ in some})
+
+    def rates(some, seconds):
+        """Of users and of events, as if the arm had all the traffic."""
+        events = sum(1 / share for _, _, share in some) / max(seconds, 1e-9)
+        return events * users(some) / len(some), events
+
+    begins, most = 0, min(most_users, users(visits) / 4)
+    for place in range(1, len(visits)):
+        if users(visits[:place]) > most:
+            break
+        few, rest = visits[begins:place], visits[place:]
+        before, after = rates(few, rest[0][0] - few[0][0]), rates(rest, rest[-1][0] - rest[0][0])
+        if 20 * before[0] < after[0] and 4 * before[1] < after[1]:
+            begins = place
+    return visits[begins][0]

@@ -12,6 +12,9 @@ from monitor.counting.sums import NEVER
 from monitor.events.rows import NO_VARIANT, Rows, joined, no_rows_of
 from monitor.report import Attribution
 
+_DAY = 86_400_000_000
+_MOST_EXPIRED = 10_000  # in each part of a ledger
+
 
 class WaitingRoom:
     """Holds at most `capacity` rows, in order of arrival. Their `users` are seeds.
@@ -49,14 +52,16 @@ class WaitingRoom:
             self._blocks, self.size = [self.rows.take(stays)], self.size - gone
         return gone
 
-    def expire(self, horizon: int) -> None:
-        """Drop what is older than `horizon`, and then the oldest of what does not fit."""
+    def expire(self, horizon: int) -> Rows:
+        """Drop and return what is older than `horizon`. Then drop the oldest that does not fit."""
         self.expired_before = max(self.expired_before, horizon)
-        self.expired += self.keep(self.rows.times >= self.expired_before)
+        expired = self.rows.take(is_old := self.rows.times < self.expired_before)
+        self.expired += self.keep(~is_old)
         if (excess := self.size - self._capacity) > 0:
             last_to_go = int(np.partition(self.rows.times, excess - 1)[excess - 1])
             self.overflowed_before = max(self.overflowed_before, last_to_go + 1)
         self.overflowed += self.keep(self.rows.times >= self.overflowed_before)
+        return expired
 
     def discount(self, count: int) -> None:
         """So many of the rows that were given up have been offered again."""
@@ -85,6 +90,31 @@ class WaitingRoom:
             self.admit(rows.take(rows.times >= max(self.expired_before, self.overflowed_before)))
 
 
+class _RecentlyExpired:
+    """The outcomes that expired in the last day, for all users or else for a sample of them.
+
+    They count for nothing, but show if one arm's exposures come too late. They are not stored: a
+    restart loses those of every arm alike.
+    """
+
+    def __init__(self, none: Rows) -> None:
+        self._rows = none
+        self._sampling_bits = 0
+
+    def add(self, expired: Rows, horizon: int) -> None:
+        rows = joined([self._rows, expired])
+        stays = rows.times >= horizon - _DAY
+        while True:
+            stays &= rows.users % np.uint64(1 << self._sampling_bits) == 0
+            if np.count_nonzero(stays) <= _MOST_EXPIRED or self._sampling_bits == 32:
+                break
+            self._sampling_bits += 1
+        self._rows = rows.take(np.flatnonzero(stays)[-_MOST_EXPIRED:])
+
+    def of(self, seeds: Hashes) -> Rows:
+        return self._rows.take(is_among(self._rows.users, seeds) if self._rows.size else slice(0))
+
+
 class _JudgedRows(Rows):
     """Events that have been found to lie inside or outside their users' windows."""
 
@@ -106,6 +136,8 @@ class Attributor:
         """Outcomes that no exposure has claimed."""
         self.provisional = WaitingRoom(no_rows_of(definition), NEVER if is_finite else capacity)
         """Counted events that an earlier exposure could still move into or out of a window."""
+        is_watched = definition.settings.exposure and not is_finite
+        self._recently_expired = _RecentlyExpired(no_rows_of(definition)) if is_watched else None
         self._definition = definition
         self._moved: list[Hashes] = []
 
@@ -121,12 +153,13 @@ class Attributor:
     def claim(self, rows: Rows) -> tuple[Rows, Rows]:
         """The rows to `count`, with the waiting outcomes that they claim. Other outcomes wait.
 
-        Also returns the outcomes that stay unclaimed although their user has an exposure.
+        Also returns the outcomes that do not count although their user has an exposure.
         """
         is_outcome = rows.variants == NO_VARIANT
-        if not (self.waiting.size or is_outcome.any()):
-            return rows, rows.take(slice(0))
         exposed, times = rows.users[~is_outcome], rows.times[~is_outcome]
+        lost = self._recently_expired.of(exposed) if self._recently_expired else rows.take(slice(0))
+        if not (self.waiting.size or is_outcome.any()):
+            return rows, lost
         if self.waiting.size and len(exposed):
             at = np.flatnonzero(is_among(self.waiting.rows.users, exposed))
         else:
@@ -143,7 +176,7 @@ class Attributor:
             self.waiting.keep(stays)
         self.waiting.admit(outcomes.take(len(at) + np.flatnonzero(~is_claimed[len(at) :])))
         claimed = joined([rows.take(~is_outcome), outcomes.take(is_claimed)])
-        return claimed, outcomes.take(~is_claimed & (first_times != NEVER))
+        return claimed, joined([lost, outcomes.take(~is_claimed & (first_times != NEVER))])
 
     def count(self, rows: Rows) -> Groups:
         """Count some claimed rows, in which no outcome comes before the exposure that claims it."""
@@ -163,7 +196,9 @@ class Attributor:
     def expire(self, horizon: int) -> None:
         """No exposure is expected from before `horizon` any more."""
         has_advanced = horizon > self.waiting.expired_before
-        self.waiting.expire(horizon)
+        expired = self.waiting.expire(horizon)
+        if self._recently_expired and has_advanced:
+            self._recently_expired.add(expired, horizon)
         if self.provisional.size and (has_advanced or self.provisional.is_overfull):
             self.settle()
             self.provisional.keep(self._could_change(self._judged))

@@ -97,6 +97,7 @@ def copy_assignments(
     columns = _projected_users(source, earlier, definition)
     stays = is_settled(columns["first_times"], before) & ~are_ignored(columns["keys"], definition)
     stays &= columns["variants"] < len(definition.variants)
+    stays &= ~joined_too_early(columns["first_times"], definition, before)
     names = ["keys", "variants", "first_times", "segments", "early"]
     if count:
         own = target.signatures.take(columns["variants"], mode="wrap")
@@ -104,6 +105,17 @@ def copy_assignments(
         columns["assignments"][~is_mixed], columns["signatures"][~is_mixed] = 1, own[~is_mixed]
         names += ["assignments", "signatures"]
     target.table.append({name: columns[name][stays] for name in names})
+
+
+def joined_too_early(first_times: Ints, definition: Definition, since: int) -> Flags:
+    """Who joined before two arms were open, if a replay from `since` sees them join anew.
+
+    They were counted by format 2, or before the ramp from zero was declared.
+    """
+    single = definition.single_arm_phases
+    first_open = min(set(range(definition.phases)).difference(single))
+    opened = definition.phase_starts[first_open - 1] if first_open else NO_TIME
+    return is_settled(first_times, opened) & (since <= opened)
 
 
 def is_settled(first_times: Ints, since: int) -> Flags:
@@ -127,6 +139,8 @@ def _projected_users(source: Users, earlier: Definition, definition: Definition)
     columns["value_counts"] = rearranged(columns["value_counts"].swapaxes(0, 1), valued).swapaxes(
         0, 1
     )
+    if definition.settings.exposure:
+        columns["early"] = on_measures(columns["early"], earlier, definition)
     if earlier.settings.cuped and definition.settings.cuped:
         columns["history"] = on_measures(columns["history"], earlier, definition)
     else:

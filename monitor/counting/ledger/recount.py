@@ -12,7 +12,13 @@ from monitor.arrays import Flags, Floats, Hashes, Ints
 from monitor.config import Definition
 from monitor.config.identity import measure_places
 from monitor.counting.ledger.duplicates import RecentIds
-from monitor.counting.ledger.projection import are_ignored, copy_users, is_settled, removed_variants
+from monitor.counting.ledger.projection import (
+    are_ignored,
+    copy_users,
+    is_settled,
+    joined_too_early,
+    removed_variants,
+)
 from monitor.counting.ledger.table import NO_ROW, Table, combined
 from monitor.counting.ledger.users import MIXED, UNASSIGNED, Users, signature
 from monitor.counting.ledger.windows import Windows
@@ -125,6 +131,7 @@ class Recount:
         is_wanted = ~are_ignored(seeds, self._definition)
         is_in_arm = is_wanted & (earlier["variants"] != UNASSIGNED)
         is_in_arm &= earlier["variants"] < len(self._definition.variants)
+        is_in_arm &= ~joined_too_early(first_times, self._definition, self.since)
         is_first_seen = self._firsts_seen.find(seeds) != NO_ROW
         remains = is_in_arm & self._has_assignments(totals, is_first_seen)
         new_times = users.first_times(seeds)

@@ -203,8 +203,11 @@ class UserFold:
                 change[:, :, measure, kind] = by_arm(users["value_counts"][:, place, kind])
             tally = with_missing(tally, change)
         if tally.early_outcomes is not None and users["early"].any():
-            within = [by_arm(users["early"] >= count) for count in range(len(EARLY_LEADS), 0, -1)]
-            tally = replace(tally, early_outcomes=tally.early_outcomes + np.dstack(within))
+            early = tally.early_outcomes.copy()
+            for measure, reached in enumerate(users["early"].T):
+                for lead in range(len(EARLY_LEADS)) if reached.any() else ():
+                    early[:, :, measure, lead] += by_arm(reached >= len(EARLY_LEADS) - lead)
+            tally = replace(tally, early_outcomes=early)
         return tally
 
     def _bucket_changes(self, breakdowns: Breakdowns, was: Placement, moved: Flags) -> Breakdowns:

@@ -106,7 +106,8 @@ class Users:
     is_released: the row began in format 1, so those two leave out its early events.
     totals, history: [measure] before any cap, from the exposure on and from before the start.
     value_counts: [valued measure, 2], the events in `totals`, and those that lacked their value.
-    early: how many of `EARLY_LEADS` reach from the first exposure back to an outcome before it.
+    early: [measure], how many of `EARLY_LEADS` reach from the first exposure back to an outcome
+        that did not count. Empty without `exposure`.
     """
 
     def __init__(self, definition: Definition, removed: Sequence[int] = ()) -> None:
@@ -209,12 +210,15 @@ class Users:
         self.buckets.credit(rows, weights)
 
     def note_early(self, outcomes: Rows) -> None:
-        """Take note of outcomes that are dated before their users' first exposures."""
+        """Take note of outcomes that are dated before their users' exposures, or had expired."""
+        if not (outcomes.size and self.table["early"].shape[1]):
+            return
         leads = self.first_times(outcomes.users) - outcomes.times
         reached = (len(EARLY_LEADS) - np.searchsorted(EARLY_LEADS, leads)).astype(np.uint8)
-        if reached.any():
-            with self.editing(outcomes.users[reached > 0]) as groups:
-                np.maximum.at(groups.users["early"], groups.owners, reached[reached > 0])
+        if len(at := np.flatnonzero(reached)):
+            by_measure = reached[at, None] * (outcomes.marks[at] != UNMEASURED)
+            with self.editing(outcomes.users[at]) as groups:
+                np.maximum.at(groups.users["early"], groups.owners, by_measure)
 
     def credit_alone(self, rows: Rows, weights: Floats) -> None:
         if rows.size:
@@ -253,9 +257,10 @@ def format_1_users(
 
 
 def blank_added_columns(definition: Definition, size: int) -> Columns:
+    watched = len(definition.measures) if definition.settings.exposure else 0
     return {
         "value_counts": np.zeros((size, len(definition.valued_measures), 2), np.int32),
-        "early": np.zeros(size, np.uint8),
+        "early": np.zeros((size, watched), np.uint8),
     }
 
 

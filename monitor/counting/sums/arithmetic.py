@@ -233,7 +233,7 @@ def projected(tally: Tally, earlier: Definition, definition: Definition) -> Tall
         open_windows = rearranged(tally.open_windows, onto.variants, onto.measures)
     early_outcomes, outsize = empty.early_outcomes, tally.outsize
     if early_outcomes is not None and tally.early_outcomes is not None:
-        early_outcomes = onto.of_cells(tally.early_outcomes)
+        early_outcomes = onto.of_cells(tally.early_outcomes, onto.measures)
     if outsize is not None:
         counts = onto.of_cells(outsize.counts, onto.columns)
         outsize = Outsize(counts, projected(outsize.rest, earlier, definition))

@@ -26,7 +26,7 @@ NEVER = 2**63 - 1
 OUTSIZE = 2.0**40
 """A value this large rounds away the digits of ordinary ones that it is added to."""
 # These times, and the names and their order, are part of the stored format.
-EARLY_LEADS = tuple(seconds * 10**6 for seconds in (60, 600, 7200, 86_400))
+EARLY_LEADS = tuple(seconds * 10**6 for seconds in (60, 600, 7200, 86_400, 604_800))
 ADDED_ARRAYS = ("missing_by_arm", "early_outcomes")
 """Those that a tally lacks if an earlier release stored it."""
 _ARRAYS = ("sums", "missing", "moments", "open_windows", *ADDED_ARRAYS)
@@ -62,8 +62,8 @@ class Tally:
     open_windows: Ints | None = None
     """[variant, measure]: users whose window has not closed. None without windows."""
     early_outcomes: Ints | None = None
-    """[phase, variant, lead]: users with an outcome at most one of `EARLY_LEADS` before their
-    first exposure. None without `exposure`."""
+    """[phase, variant, measure, lead]: users with an outcome that did not count, and was at most
+    one of `EARLY_LEADS` before their first exposure. None without `exposure`."""
     mixed_users: int = 0
     """Users seen in two variants."""
     duplicates: int = 0
@@ -96,7 +96,9 @@ def empty_tally(definition: Definition) -> Tally:
         missing=np.zeros((len(measures), 2), np.int64),
         missing_by_arm=np.zeros((*shape[:2], len(measures), 2), np.int64),
         early_outcomes=(
-            np.zeros((*shape[:2], len(EARLY_LEADS)), np.int64) if settings.exposure else None
+            np.zeros((*shape[:2], len(measures), len(EARLY_LEADS)), np.int64)
+            if settings.exposure
+            else None
         ),
         samples={},
         moments=np.zeros((*shape, definition.width)) if settings.per_user else None,

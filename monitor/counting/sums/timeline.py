@@ -25,6 +25,7 @@ HANDFUL = 10
 _CLOCK_SLACK = 300_000_000  # an event that is further ahead is sliced as if it were just this far
 _FINEST_SHIFT = 18  # a quarter of a second
 _LEAST_REACH = 60_000_000
+_FAR = 30 * 86_400_000_000  # this far from the other events, a time is a mistake
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,6 +55,15 @@ class Timeline:
         if not ((sizes := self.sizes) > 0).all():
             return self.take(np.flatnonzero(sizes > 0)).core()
         return self.take(_core(self.spans, sizes)) if len(self) else self
+
+    def without_far_strays(self) -> "Timeline":
+        """Without the slices that a gap of over 30 days parts from the core."""
+        if not len(core := self.core()):
+            return core
+        firsts, lasts = self.spans.T
+        runs = np.append(0, firsts[1:] - lasts[:-1] > _FAR).cumsum()
+        first, last = runs[firsts.searchsorted(core.spans[[0, -1], 0])]
+        return self.take(np.flatnonzero((first <= runs) & (runs <= last)))
 
     def negated(self) -> "Timeline":
         return replace(self, events=-self.events, sums=-self.sums)
@@ -98,8 +108,10 @@ def sliced(times: Ints, shift: int, now: float) -> tuple[Slices, Ints | None]:
         return Slices(shift, np.empty((0, 2), np.int64)), None
     ordered = np.sort(times[is_timed])
     while len(ends := np.flatnonzero(np.diff(ordered >> shift))) >= MAX_SLICES:
-        low, high = _fences(*ordered[[len(ordered) // 100, -1 - len(ordered) // 100]].tolist())
-        ordered = ordered[ordered.searchsorted(low) : ordered.searchsorted(high, side="right")]
+        # One time in a hundred may be far off, and a handful a little. More are a tail of outcomes.
+        for strays, reach in ((len(ordered) // 100, _FAR), (min(len(ordered) // 100, HANDFUL), 0)):
+            low, high = _fences(ordered.item(strays), ordered.item(-1 - strays), reach)
+            ordered = ordered[ordered.searchsorted(low) : ordered.searchsorted(high, side="right")]
         shift = _coarse_enough(ordered[np.append(True, np.diff(ordered >> shift) > 0)], shift)
     spans = np.column_stack([ordered[np.append(0, ends + 1)], ordered[np.append(ends, -1)]])
     places = spans[:, 1].searchsorted(times)
@@ -189,9 +201,9 @@ def _coarse_enough(ordered_times: Ints, shift: int) -> int:
     return shift
 
 
-def _fences(first: int, last: int) -> tuple[int, int]:
+def _fences(first: int, last: int, least_reach: int = 0) -> tuple[int, int]:
     """Times that are further from a span than it is long do not belong with it."""
-    reach = max(last - first, _LEAST_REACH)
+    reach = max(last - first, _LEAST_REACH, least_reach)
     return first - reach, last + reach
 
 

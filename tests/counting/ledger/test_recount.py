@@ -1,6 +1,7 @@
 """A ledger through an edit, against a fold of the earlier config before T and the new one after."""
 
 import random
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -22,6 +23,7 @@ from tests.counting.ledger.reference import (
     batches,
     definition,
     fed,
+    moment,
     random_events,
     read_by,
     some_features,
@@ -127,6 +129,16 @@ def test_an_ignored_user_s_past_goes_however_the_config_spells_a_lower_cased_id(
     was, spec = definition(lower=True), definition(lower=True, ignore=["RoBot"])
     human, robot = Event("human", "A", 1, y=1), Event("robot", "A", 2, y=1e18)
     assert_counts(recounted(fed(was, [human, robot]), spec, []), [human])
+
+
+def test_a_ramp_from_zero_that_is_declared_late_lets_earlier_users_join_anew():
+    ramp = [{"from": moment(T + 1), "variants": {"A": 1, "B": 1}}]
+    was, spec = definition(variants="AB"), definition(variants="AB", phases=ramp)
+    settings = spec.settings.model_copy(update={"variants": {"A": 1, "B": 0}})
+    spec = replace(spec, settings=settings)
+    before, after = Event(1, "A", 1, y=1), Event(1, "B", 20, y=2)
+    ledger = recounted(fed(was, [before, after]), spec, [after])
+    assert (ledger.tally.mixed_users, ledger.tally.sums[1, 1, :, 0].tolist()) == (0, [0, 2, 1])
 
 
 def test_an_outcome_that_had_expired_is_not_taken_out():
