@@ -33,7 +33,7 @@ KINDS = {
 
 
 @pytest.fixture(scope="module")
-def released(tmp_path_factory):
+def format_1(tmp_path_factory):
     return command_of(COMMITS[1], tmp_path_factory.mktemp("format-1"))
 
 
@@ -99,10 +99,10 @@ class Group:
             self.cluster.delete_records(self.topic, end, partition)
 
 
-def test_it_opens_whole_with_its_log_gone_and_goes_on_unbroken(cluster, start_replica, released):
+def test_it_opens_whole_with_its_log_gone_and_goes_on_unbroken(cluster, start_replica, format_1):
     group = Group(cluster)
     group.produce(24_000)
-    old = start_replica(group.config(), command=released)
+    old = start_replica(group.config(), command=format_1)
     group.await_all(old)
     assert old.stop() == 0
     group.delete_log()
@@ -130,11 +130,11 @@ def test_it_opens_whole_with_its_log_gone_and_goes_on_unbroken(cluster, start_re
 
 
 def test_a_running_group_is_upgraded_rolled_back_and_upgraded_again(
-    cluster, start_replica, released
+    cluster, start_replica, format_1
 ):
     group = Group(cluster)
     group.produce(3000)
-    old = [start_replica(group.config(), command=released) for _ in range(2)]
+    old = [start_replica(group.config(), command=format_1) for _ in range(2)]
     for replica in old:
         replica.wait_until(
             lambda r=replica: r.series("abmonitor_assigned_partitions") == [3], "half"
@@ -155,7 +155,7 @@ def test_a_running_group_is_upgraded_rolled_back_and_upgraded_again(
         assert replica.stop() == 0
 
     group.produce(1500)
-    rolled_back = start_replica(group.config(), command=released)
+    rolled_back = start_replica(group.config(), command=format_1)
     group.await_all(rolled_back)
     assert rolled_back.stop() == 0
     group.delete_log()
@@ -194,6 +194,7 @@ def test_what_format_2_counted_by_its_own_rules_is_put_right_as_far_as_the_log_r
         per_user=True, ramp="closed again", metrics=["net"], features=["ids", "exposure"]
     )
     config["experiments"][name] |= {"lateness_seconds": 1e8}
+    config["metrics"] = {"net": config["metrics"]["net"]}  # the others may be of newer kinds
     config["kafka"] = cluster.kafka_section(topic, ledger_partitions=2)
     records = drawing.traffic(config["experiments"][name], random.Random(0), users=1500)
     cluster.produce(topic, records)

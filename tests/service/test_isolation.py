@@ -183,8 +183,10 @@ def test_a_flipped_bit_stops_one_experiment_and_its_rebuild_says_what_it_lacks(
     ]
     for record in records[800:804]:
         record["experiment"] = "sound"
-    for partition in (0, 1):
-        cluster.produce(topic, records[1200 * partition :][:1200], partition=partition)
+    # They fill half of what is left of the log, or they would be taken for late uploads.
+    records[800:800] = records[800:804] * 100
+    for partition, own in enumerate((records[:-1200], records[-1200:])):
+        cluster.produce(topic, own, partition=partition)
     expected, first = fold_offline(config, records), start_replica(config)
     for name in names:
         assert_serves(first, expected, name)

@@ -5,7 +5,7 @@ import subprocess
 import pytest
 from confluent_kafka.admin import ConfigResource
 
-from monitor.state.encoding import decode_key
+from monitor.state.encoding import FORMAT_VERSION, decode_key
 from testbed.replica import ABMONITOR
 from testbed.tools import wait_for
 from tests.support.traffic import (
@@ -95,7 +95,10 @@ def test_state_larger_than_a_record_is_split_and_its_old_fragments_deleted(clust
     ("damage", "message"),
     [
         (lambda value: value[:-20] + b"\xff" + value[-19:], "state prune -c FILE --unreadable"),
-        (lambda value: value[:4] + b"\x03" + value[5:], "run the newer release"),
+        (
+            lambda value: value[:4] + bytes([FORMAT_VERSION + 1]) + value[5:],
+            "run the newer release",
+        ),
     ],
     ids=["corrupt", "newer"],
 )
