@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from monitor.arrays import Flags, Floats, Hashes, Ints
 from monitor.config import Definition
+from monitor.counting.ledger.attribution import Windows
 from monitor.counting.ledger.duplicates import RecentIds
 from monitor.counting.ledger.projection import is_before_start
-from monitor.counting.ledger.windows import Windows
 from monitor.counting.sums import NEVER
 from monitor.counting.sums.axes import phases_of
 from monitor.events.rows import COUNTED, NO_VARIANT, Rows

@@ -13,8 +13,8 @@ from monitor.errors import InputError
 from monitor.events.diagnosis.explaining import ExplainingExtractor
 from monitor.events.diagnosis.findings import Findings
 from monitor.events.extraction import Extractor
-from monitor.events.formats.messages import MessageDecoder, RegistryUnavailableError
-from monitor.events.outcomes import OutcomeCounter
+from monitor.events.formats.messages import MessageDecoder
+from monitor.events.outcomes import OutcomeCounter, RegistryUnavailableError
 from monitor.files import read_batches, source_name
 from monitor.kafka.clients import Clients, KafkaUnavailableError, close_all
 from monitor.kafka.cluster import Cluster

@@ -12,8 +12,7 @@ from rich.console import Console, Group, RenderableType
 from rich.live import Live
 from rich.text import Text
 
-from monitor.cli.logs import start_logging
-from monitor.cli.options import add_seed, positive
+from monitor.cli.options import add_seed, positive, start_logging
 from monitor.cli.signals import stop_on_signals
 from monitor.config import Http
 from monitor.errors import MonitorError

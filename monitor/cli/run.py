@@ -5,8 +5,7 @@ import gc
 import logging
 
 from monitor.cli.access import login_of, tls_of
-from monitor.cli.logs import add_log_options, start_logging
-from monitor.cli.options import add_config
+from monitor.cli.options import add_config, add_log_options, start_logging
 from monitor.cli.signals import on_hang_up, stop_on_signals
 from monitor.errors import MonitorError
 from monitor.export.board import Board

@@ -7,19 +7,16 @@ import time
 from collections.abc import Sequence
 from math import inf
 
-from monitor.cli.logs import start_logging
-from monitor.cli.options import add_config, add_seed, positive
+from monitor.cli.options import add_config, add_seed, positive, start_logging
 from monitor.cli.signals import stop_on_signals
 from monitor.config import Config, load_config
 from monitor.errors import InputError, MonitorError
 from monitor.kafka.clients import Clients, KafkaUnavailableError
 from monitor.kafka.cluster import Cluster
 from monitor.kafka.throttle import ThrottledLog
-from monitor.simulation.sender import Sender
-from monitor.simulation.topics import create_topics
-from monitor.simulation.traffic import Traffic
+from monitor.simulation.sender import Sender, create_topics
+from monitor.simulation.traffic import MAX_LIFT, Traffic
 from monitor.simulation.truth import describe_truth
-from monitor.simulation.users import MAX_LIFT
 from monitor.text import excerpt, suggestion
 
 log = logging.getLogger(__name__)

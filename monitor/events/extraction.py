@@ -12,8 +12,7 @@ from monitor.events.columns import Columns
 from monitor.events.details import Details
 from monitor.events.outcomes import Outcome
 from monitor.events.rows import NO_VARIANT, BatchRows, joined
-from monitor.events.selection import Selector
-from monitor.events.sieve import Sieve
+from monitor.events.selection import Selector, Sieve
 from monitor.events.values import BLANK, UNKNOWN, Vocabulary
 
 

@@ -1,22 +1,189 @@
 """One experiment's reading of a batch: which events count, and why the others do not."""
 
-import numpy as np
+import operator
 
-from monitor.arrays import Flags, Hashes, Ints
-from monitor.config import Definition, TopicEvents
+import numpy as np
+from numpy.typing import NDArray
+
+from monitor.arrays import Flags, Floats, Hashes, Ints
+from monitor.config import Condition, Definition, TopicEvents
+from monitor.config.base import canonical_label
+from monitor.config.events import Where
 from monitor.config.times import microseconds
-from monitor.events.columns import Columns
+from monitor.events.columns import Columns, Paths
 from monitor.events.details import Details
-from monitor.events.filters import Filter
-from monitor.events.measuring import Measuring
 from monitor.events.outcomes import Outcome
-from monitor.events.rows import NO_VARIANT, BatchRows, id_columns
-from monitor.events.sieve import Sieve
+from monitor.events.rows import NO_VARIANT, VALUE_MISSING, BatchRows, id_columns
 from monitor.events.values import BLANK, LAST_SECOND, NO_TIME, Vocabulary, lowercased, user_hashes
-from monitor.events.variants import Variants
+
+_TRUTHS = {"true": True, "false": False}
+
+# An event's JSON true is the variant that YAML users call on or yes, and a database's t is true.
+_ALIASES = {"on": "true t", "yes": "true t", "true": "t T yes Yes YES y Y"}
 
 AFTER_EVERY_EXPOSURE = int(LAST_SECOND) * 10**6
 """The time of an outcome in a file that has no times, where another file may have some."""
+
+
+class Sieve:
+    """Outcomes for some events. The first test that an event fails decides."""
+
+    def __init__(self, columns: Columns, events: Ints) -> None:
+        self.columns = columns
+        self.events = events
+        self.outcomes = np.full(len(events), Outcome.USED.value)
+        self.alive = np.ones(len(events), np.bool_)
+
+    def drop(self, failing: Flags, outcome: Outcome) -> None:
+        if (dropped := failing & self.alive).any():
+            self.outcomes[dropped] = outcome.value
+            self.alive ^= dropped
+
+    def require(self, failing: Flags, paths: Paths, missing: Outcome, invalid: Outcome) -> None:
+        if len(dropped := (failing & self.alive).nonzero()[0]):
+            self.report(dropped, paths, missing, invalid)
+            self.alive[dropped] = False
+
+    def report(self, places: Ints, paths: Paths, missing: Outcome, invalid: Outcome) -> None:
+        """Gives events an error's outcome, but keeps them."""
+        is_missing = self.columns.blank(paths, self.events[places])
+        self.outcomes[places] = np.where(is_missing, missing.value, invalid.value)
+
+    def spread(self, own: Flags) -> Flags:
+        """Flags for these events, as flags for the whole batch."""
+        flags = np.zeros(self.columns.size, np.bool_)
+        flags[self.events] = own
+        return flags
+
+
+class Filter:
+    def __init__(self, where: Where, vocabulary: Vocabulary, variants: tuple[str, ...]) -> None:
+        self.where = where
+        self._variants = variants
+        for condition in where.values():
+            for label in (*(condition.one_of or ()), *(condition.none_of or ())):
+                vocabulary.add(label)
+
+    def passes(self, columns: Columns, events: Ints, *, if_present: bool = False) -> Flags:
+        """`if_present` spares an event the tests on fields that it lacks."""
+        passing = np.ones(len(events), np.bool_)
+        for path, condition in self.where.items():
+            holds = self._holds(columns, (path,), condition, events)
+            passing &= holds | columns.blank((path,), events) if if_present else holds
+        return passing
+
+    def _holds(self, columns: Columns, paths: Paths, condition: Condition, events: Ints) -> Flags:
+        holds = np.ones(len(events), np.bool_)
+        for labels, is_wanted in ((condition.one_of, True), (condition.none_of, False)):
+            if labels is not None:
+                holds &= self._is_among(columns, paths, labels, events) == is_wanted
+        for pattern, is_wanted in ((condition.matches, True), (condition.not_matches, False)):
+            if pattern is not None:
+                holds &= columns.matches(paths, pattern)[events] == is_wanted
+        if condition.exists is not None:
+            holds &= (columns.codes(paths)[events] != BLANK) == condition.exists
+        for compare, limit in (
+            (operator.gt, condition.gt),
+            (operator.ge, condition.gte),
+            (operator.lt, condition.lt),
+            (operator.le, condition.lte),
+        ):
+            if limit is not None:
+                holds &= compare(columns.numbers(paths)[events], limit)
+        return holds
+
+    def _is_among(
+        self, columns: Columns, paths: Paths, labels: tuple[str, ...], events: Ints
+    ) -> Flags:
+        codes = columns.codes(paths)[events]
+        found = columns.is_named(labels, codes)
+        for label in map(canonical_label, labels):
+            if label in _TRUTHS:
+                # A flag that is false is not the same as a variant called off.
+                is_variant = columns.is_named(self._variants, codes)
+                found |= columns.means(paths, _TRUTHS[label])[events] & ~is_variant
+        return found
+
+
+class Measuring:
+    def __init__(self, definition: Definition, vocabulary: Vocabulary) -> None:
+        self._measures = definition.measures
+        self._filters = [Filter(m.where, vocabulary, definition.variants) for m in self._measures]
+        for measure in self._measures:
+            for name in measure.event or ():
+                vocabulary.add(name)
+        self._segments: list[tuple[Paths, NDArray[np.uint8]]] = []
+        for name in definition.segments:
+            segment = definition.config.segments[name]
+            codes = [vocabulary.add(label) for label in segment.labels[:-1]]
+            places = np.full(max(codes) + 2, len(codes), np.uint8)
+            places[codes] = range(len(codes))
+            self._segments.append((segment.field, places))
+
+    def paths(self) -> list[str]:
+        groups = [(*(measure.value or ()), *measure.where) for measure in self._measures]
+        groups += [paths for paths, _ in self._segments]
+        return [path for group in groups for path in group]
+
+    def matches(self, columns: Columns, events: Ints) -> tuple[list[Flags], Flags]:
+        """Which events each measure takes, and which have a name that some measure takes."""
+        matches, has_name = [], np.zeros(len(events), np.bool_)
+        for measure, own in zip(self._measures, self._filters, strict=True):
+            match = columns.has_event_of(measure, events)
+            has_name |= match
+            matches.append(match & own.passes(columns, events) if measure.where else match)
+        return matches, has_name
+
+    def values(self, sieve: Sieve, matches: list[Flags]) -> tuple[Floats, NDArray[np.int8]]:
+        """Values and marks. An event with an absent or bad value is reported, and stays."""
+        columns, events = sieve.columns, sieve.events
+        values = np.empty((len(events), len(matches)))
+        marks = np.empty(values.shape, np.int8)
+        for index, (measure, match) in enumerate(zip(self._measures, matches, strict=True)):
+            marks[:, index] = match
+            if measure.value is None:
+                values[:, index] = match
+                continue
+            amounts = np.where(match, columns.numbers(measure.value)[events], 0.0)
+            if len(unknown := np.flatnonzero(np.isnan(amounts))):
+                amounts[unknown] = 0
+                if measure.default is not None:
+                    is_absent = columns.blank(measure.value, events[unknown])
+                    amounts[unknown[is_absent]] = measure.default
+                    unknown = unknown[~is_absent]
+                marks[unknown, index] = VALUE_MISSING
+                unreported = unknown[sieve.outcomes[unknown] == Outcome.USED]
+                sieve.report(
+                    unreported, measure.value, Outcome.MISSING_VALUE, Outcome.INVALID_VALUE
+                )
+            values[:, index] = amounts
+        return values, marks
+
+    def segments(self, columns: Columns, events: Ints) -> NDArray[np.uint8]:
+        found = np.empty((len(events), len(self._segments)), np.uint8)
+        for index, (paths, places) in enumerate(self._segments):
+            found[:, index] = places.take(columns.codes(paths)[events], mode="clip")
+        return found
+
+
+_ALIASES |= {"off": "false f", "no": "false f", "false": "f F no No NO n N"}
+
+
+class Variants:
+    def __init__(self, names: tuple[str, ...], vocabulary: Vocabulary) -> None:
+        aliases = [_ALIASES.get(name.lower(), "").split() for name in names]
+        places = {
+            vocabulary.add(alias): place
+            for place, own in enumerate(aliases)
+            for alias in own
+            if sum(alias in others for others in aliases) == 1
+        } | {vocabulary.add(name): place for place, name in enumerate(names)}
+        self._by_code = np.full(max(places) + 2, NO_VARIANT)
+        self._by_code[list(places)] = list(places.values())
+
+    def places(self, codes: Ints) -> Ints:
+        """On the variant axis, or NO_VARIANT."""
+        return self._by_code.take(codes, mode="clip")
 
 
 class Selector:

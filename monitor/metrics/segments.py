@@ -8,8 +8,7 @@ from monitor.arrays import Flags, Floats, Ints
 from monitor.config import Definition
 from monitor.metrics import ArmSums, Estimate, estimates_of
 from monitor.metrics.pairs import rule_of
-from monitor.stats.comparison import Rule
-from monitor.stats.heterogeneity import differs
+from monitor.stats.comparison import Rule, differs
 
 
 def segment_estimates(

@@ -10,7 +10,7 @@ from typing import Any
 from confluent_kafka import Producer
 
 from monitor.config import Config, parse_config
-from monitor.config.yaml_text import parse_yaml
+from monitor.config.loading import parse_yaml
 
 LIFTS = {"ranker": 0.2, "autoplay": 0.1}
 HARMS = {"autoplay": 0.2}

@@ -1,23 +1,140 @@
-"""Each kind of event that an experiment sends, in the shape that its topic's config reads."""
+"""The events that an experiment's metrics imply, how often a user sends each, and their fields."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
+from math import ceil
 from typing import Any, NamedTuple
 
-from monitor.config import Config, Fields
+from monitor.config import Condition, Config, Fields, Measure
+from monitor.config.events import Where
 from monitor.errors import ConfigError
-from monitor.simulation.conditions import allows_any_amount, passing
-from monitor.simulation.occasions import (
-    PLAIN_VISIT,
-    Effect,
-    Occasion,
-    When,
-    effects_of,
-    event_of,
-    occasions_of,
-)
 from monitor.simulation.records import Record, RecordShape
+
+_ABOVE_ANY_AMOUNT = 1000
+# Flags, anchors, and whatever may be left out or repeated.
+_NOT_TEXT = re.compile(r"\(\?[a-zA-Z]*[:)]|\\[bAz]|(?<!\\)(?:\.?[*?]|[()^$+])")
+_CLASS = re.compile(r"(?:\[\^?(.)[^]]*]|\\([dw]))(?:\{(\d{1,3})[,\d]*})?")
+
+PLAIN_VISIT = "visit"
+
+
+def passing(test: Condition) -> str | float | None:
+    """The best guess, which `truth` then checks with the monitor's own reader.
+
+    >>> passing(Condition(gt=5, lt=6)), passing(Condition(matches=r"(?i)^/shop/\\d{3}|/cart"))
+    (5.5, '/shop/111')
+    """
+    if test.exists is False:
+        return None
+    if test.one_of:
+        return next((label for label in test.one_of if label not in (test.none_of or ())), None)
+    if test.matches:
+        return _matching(test.matches)
+    lows, highs = list(_given(test.gt, test.gte)), list(_given(test.lt, test.lte))
+    if lows and highs:
+        return (max(lows) + min(highs)) / 2
+    if lows or highs:
+        return max(lows) + 1 if lows else min(highs) - 0.5
+    return 1
+
+
+def allows_any_amount(test: Condition) -> bool:
+    """Whether next to no simulated price or latency would fail it."""
+    is_wide = all(low <= 0 for low in _given(test.gt, test.gte)) and all(
+        high >= _ABOVE_ANY_AMOUNT for high in _given(test.lt, test.lte)
+    )
+    return is_wide and test.exists is not False and not (test.one_of or test.matches)
+
+
+def _given(*limits: float | None) -> Iterator[float]:
+    return (limit for limit in limits if limit is not None)
+
+
+def _matching(pattern: str) -> str:
+    r"""Takes the first of each choice. That meets the patterns that filters usually have.
+
+    >>> [_matching(pattern) for pattern in ("^(ios|android)-app$", r".*@acme\.com", "v[2-9]+")]
+    ['ios-app', '@acme.com', 'v2']
+    """
+    text = _CLASS.sub(lambda found: (found[1] or "1") * int(found[3] or 1), pattern)
+    text = re.sub(r"(?<!\\)\|[^()]*(?=\))", "", text).partition("|")[0]
+    return re.sub(r"\\(.)", r"\1", _NOT_TEXT.sub("", text)) or "any"
+
+
+class When(Enum):
+    FIRST_VISIT = auto()
+    EVERY_VISIT = auto()
+    RESPONSE = auto()
+    """With the user's own chance, which the effect multiplies."""
+
+
+class Effect(NamedTuple):
+    """What a treatment does to a measure."""
+
+    factor: float = 1.0
+    is_goal: bool = False
+
+
+class Event(NamedTuple):
+    name: str
+    where: Where
+    delay_ms: int = 0
+    """After the visit, so that it falls in its measure's window."""
+
+
+class Occasion(NamedTuple):
+    event: Event
+    when: When
+    effect: Effect | None = None
+    """On how often a response comes."""
+
+
+def effects_of(config: Config, experiment: str, lift: float, harm: float) -> dict[str, Effect]:
+    """For each measure that is a numerator or has a quantile. A goal's lift comes first."""
+    settings, effects = config.experiments[experiment], dict[str, Effect]()
+    for name in settings.all_metrics:
+        metric = config.metrics[name]
+        worse = harm if metric.better == "lower" else -harm
+        is_goal = name in settings.metrics
+        effects.setdefault(metric.measure, Effect(1 + (lift if is_goal else worse), is_goal))
+    return effects
+
+
+def occasions_of(config: Config, experiment: str, effects: Mapping[str, Effect]) -> list[Occasion]:
+    """In the order in which one visit sends them.
+
+    A numerator's event is a response, unless it is its own denominator's too, or an exposure.
+    """
+    settings, measures = config.experiments[experiment], config.measures_of(experiment)
+    events = {name: event for name, each in measures.items() if (event := event_of(each))}
+    exposures = [Event(name, {}) for name in settings.exposures]
+    responses = [
+        Occasion(event, When.RESPONSE, effects[metric.measure])
+        for metric in map(config.metrics.__getitem__, settings.all_metrics)
+        if (event := events.get(metric.numerator or ""))
+        and event not in (events.get(metric.denominator or ""), *exposures)
+    ]
+    routine = [e for e in events.values() if e not in (each.event for each in responses)]
+    # Something must show the users who never respond, and carry the values of every record.
+    if all(e.delay_ms for e in routine) and (not exposures or len(events) < len(measures)):
+        routine.insert(0, Event(PLAIN_VISIT, {}))
+    occasions = [
+        *(Occasion(event, When.FIRST_VISIT) for event in exposures if event not in routine),
+        *(Occasion(event, When.EVERY_VISIT) for event in routine),
+        *responses,
+    ]
+    sent = [occasion.event for occasion in occasions]
+    return [each for at, each in enumerate(occasions) if each.event not in sent[:at]]
+
+
+def event_of(measure: Measure) -> Event | None:
+    """None for a measure of every record."""
+    if not (measure.event or measure.where or measure.after):
+        return None
+    name = measure.event[0] if measure.event else PLAIN_VISIT
+    return Event(name, measure.where, ceil((measure.after or 0) * 1000))
 
 
 class Draw(Enum):

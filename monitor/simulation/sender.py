@@ -1,11 +1,14 @@
-"""Traffic to a producer, at a steady rate."""
+"""Sending simulated traffic at a steady rate, to topics that are created if need be."""
 
 import logging
 import threading
 import time
+from collections.abc import Collection
 from math import ceil, inf
 
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
+from confluent_kafka.admin import AdminClient
+from confluent_kafka.cimpl import NewTopic
 
 from monitor.errors import MonitorError
 from monitor.simulation.records import Record
@@ -20,6 +23,9 @@ _MAX_UNCONFIRMED = 50_000
 _SILENCE_SECONDS = 5
 _REMINDER_SECONDS = 30
 _FLUSH_SECONDS = 5
+
+_PARTITIONS = 4
+_CREATION_SECONDS = 15
 
 
 class Sender:
@@ -87,3 +93,18 @@ class Sender:
         if (now := time.monotonic()) >= self._remind_at:
             log.warning("Still trying: %s", problem)
             self._remind_at = now + _REMINDER_SECONDS
+
+
+def create_topics(admin: AdminClient, topics: Collection[str]) -> None:
+    """A refusal is no failure yet: the broker may still create a topic on first use."""
+    if not topics:
+        return
+    wanted = [NewTopic(topic, _PARTITIONS) for topic in topics]
+    for topic, creation in admin.create_topics(wanted, request_timeout=_CREATION_SECONDS).items():
+        try:
+            creation.result()
+        except KafkaException as refusal:
+            if (error := refusal.args[0]).code() != KafkaError.TOPIC_ALREADY_EXISTS:
+                log.warning("Cannot create topic %s: %s; create it yourself", topic, error.str())
+        else:
+            log.info("Created topic %s with %d partitions", topic, _PARTITIONS)

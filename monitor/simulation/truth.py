@@ -17,11 +17,9 @@ from monitor.errors import ConfigError
 from monitor.events.extraction import Extraction, Extractor
 from monitor.events.formats.messages import MessageDecoder
 from monitor.events.rows import NO_VARIANT, Rows
-from monitor.simulation.occasions import When
 from monitor.simulation.records import Record
-from monitor.simulation.script import EventKind
-from monitor.simulation.traffic import Traffic, mean_of
-from monitor.simulation.users import MEAN_RESPONSE, MEAN_VISITS
+from monitor.simulation.script import EventKind, When
+from monitor.simulation.traffic import MEAN_RESPONSE, MEAN_VISITS, Traffic, mean_of
 
 
 @dataclass(frozen=True, slots=True)

@@ -14,8 +14,8 @@ from monitor.config.paths import top_level_keys
 from monitor.events.batch import Batch
 from monitor.events.columns import Columns
 from monitor.events.each import ORIGIN, events_in
-from monitor.events.filters import Filter
 from monitor.events.outcomes import UnusableRecordError
+from monitor.events.selection import Filter
 from monitor.events.values import Vocabulary, is_blank, scalar_text
 from monitor.starter import scores
 from monitor.starter.assignment import best, likeliest_assignment

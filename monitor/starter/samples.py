@@ -8,8 +8,8 @@ from typing import Any
 from confluent_kafka import KafkaException, Message
 
 from monitor.config import Events
+from monitor.config.events import SNOWPLOW_COLUMNS
 from monitor.config.paths import KEY
-from monitor.config.snowplow import SNOWPLOW_COLUMNS
 from monitor.errors import InputError, MonitorError
 from monitor.events.formats.messages import MessageDecoder
 from monitor.events.formats.payloads import WHOLE_EVENT

@@ -6,8 +6,7 @@ import pytest
 from monitor.config import define_all, load_config
 from monitor.events.extraction import Extractor
 from monitor.events.formats.native.scanned import HAS_SCANNER
-from monitor.events.formats.payloads import PayloadDecoder
-from monitor.events.formats.tsv import parse_tsv, tsv_plan
+from monitor.events.formats.payloads import PayloadDecoder, parse_tsv, tsv_plan
 from monitor.events.outcomes import Outcome
 from testbed.tools import ROOT
 from tests.events.reading import read

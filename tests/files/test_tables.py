@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from monitor import InputError
-from monitor.config.snowplow import SNOWPLOW_COLUMNS
+from monitor.config.events import SNOWPLOW_COLUMNS
 from tests.files.samples import ROW_CONFIG, as_csv, results, results_and_summary, saved, totals
 
 MEANS = {

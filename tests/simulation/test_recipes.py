@@ -3,7 +3,7 @@ import re
 import pytest
 
 from monitor.config import parse_config
-from monitor.config.yaml_text import parse_yaml
+from monitor.config.loading import parse_yaml
 from monitor.simulation.traffic import Traffic
 from monitor.simulation.truth import true_lifts
 from testbed.tools import ROOT

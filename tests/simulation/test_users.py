@@ -4,7 +4,7 @@ from random import Random
 import numpy as np
 import pytest
 
-from monitor.simulation.users import Audience, assign
+from monitor.simulation.traffic import Audience, assign
 
 SHARES = {"A": 0.7, "B": 0.2, "C": 0.1}
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import yaml
 
-from monitor.config.yaml_text import parse_yaml
+from monitor.config.loading import parse_yaml
 from testbed.tools import ROOT
 
 README, DOCS = ROOT / "README.md", ROOT / "docs"

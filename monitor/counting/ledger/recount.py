@@ -11,6 +11,7 @@ import numpy as np
 from monitor.arrays import Flags, Floats, Hashes, Ints
 from monitor.config import Definition
 from monitor.config.identity import measure_places
+from monitor.counting.ledger.attribution import Windows
 from monitor.counting.ledger.duplicates import RecentIds
 from monitor.counting.ledger.projection import (
     are_ignored,
@@ -21,7 +22,6 @@ from monitor.counting.ledger.projection import (
 )
 from monitor.counting.ledger.table import NO_ROW, Table, combined
 from monitor.counting.ledger.users import MIXED, UNASSIGNED, Users, signature
-from monitor.counting.ledger.windows import Windows
 from monitor.counting.sums import NEVER
 from monitor.events.rows import NO_VARIANT, Rows, no_rows_of
 

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from monitor.arrays import Flags, Floats, Ints
 from monitor.config import Definition
 from monitor.config.times import microseconds
+from monitor.counting.ledger.attribution import OpenWindows
 from monitor.counting.ledger.table import Records, Table, is_among
 from monitor.counting.ledger.users import UNASSIGNED, Groups, Users
-from monitor.counting.ledger.windows import OpenWindows
 from monitor.counting.sums import EARLY_LEADS, OUTSIZE, Tally, with_change, with_missing
 from monitor.counting.sums.axes import phases_of
 from monitor.counting.sums.breakdowns import Breakdowns, Placement

@@ -11,8 +11,7 @@ import numpy as np
 
 from monitor.arrays import Hashes, Ints, run_starts
 from monitor.counting.sums.axes import Projection
-from monitor.stats.sorting import sort_seeds
-from monitor.stats.user_sample import UserSample, merge_samples
+from monitor.stats.user_sample import UserSample, merge_samples, sort_seeds
 
 Samples = Mapping[str, UserSample]
 EVERYONE = ""

@@ -1,6 +1,8 @@
-"""Kafka records to a batch: the payload, and the key, headers and timestamp around it."""
+"""Kafka records to a batch with their keys, headers and times, by the fast path or the slow."""
 
-from collections.abc import Iterable, Sequence
+import logging
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -9,20 +11,69 @@ from typing import TYPE_CHECKING, Any, Protocol
 from monitor.config import Events
 from monitor.config.paths import HEADERS, KEY
 from monitor.events.batch import Batch
-from monitor.events.formats.native.scanning import Planner
-from monitor.events.formats.payloads import Parser, PayloadDecoder, parse_json_payload, root_of
+from monitor.events.formats.native import scanned
+from monitor.events.formats.native.scanning import Declined, Planner
+from monitor.events.formats.payloads import (
+    Parser,
+    PayloadDecoder,
+    parse_json_payload,
+    parse_tsv,
+    root_of,
+    tsv_plan,
+)
 from monitor.events.formats.registry import registry_schemas
-from monitor.events.formats.speed import ReadingSpeed
-from monitor.events.formats.tsv import parse_tsv, tsv_plan
-from monitor.events.outcomes import RegistryUnavailableError, UnusableRecordError
+from monitor.events.outcomes import UnusableRecordError
 from monitor.events.paths import unwrapped
 from monitor.events.values import scalar_text
 from monitor.methods import integers_of, results_of
 
+log = logging.getLogger(__name__)
+
+_ENOUGH_RECORDS = 1000
+_REASONS = {
+    Declined.MALFORMED: "are tombstones or not strictly valid, such as JSON with NaN",
+    Declined.TOO_BIG: "are over 1 MiB, deeply nested or very long lists",
+    Declined.NO_PLAN: "have a schema that is unknown, or of a kind that C does not read",
+    Declined.UNUSUAL: "have an unusual form, such as no event, or a path that ends at a list or "
+    "a record of Avro or Protobuf",
+}
+
+
+class ReadingSpeed:
+    def __init__(self, topic: str, roots: Collection[str], declined: Counter[Declined]) -> None:
+        self._topic = topic
+        self._outside = [root for root in (KEY, HEADERS) if root in roots]
+        self._declined = declined
+        self._records = 0
+        self._has_warned = False
+
+    def note(self, records: int) -> None:
+        """Counts a batch, and warns once if most records have taken the slow path."""
+        self._records += records
+        is_slow = self._declined.total() > max(self._records / 2, _ENOUGH_RECORDS)
+        if is_slow and not self._has_warned:
+            self._has_warned = True
+            log.warning("%s", str(self))
+
+    def __str__(self) -> str:
+        """By the config, and by the records that have been decoded, if any."""
+        if not scanned.HAS_SCANNER:
+            path = "the slow path (Python), since the C modules are missing; install abmonitor "
+            path += "again with a C compiler and Python's headers"
+        elif self._declined:
+            counts = self._declined.most_common()
+            reasons = "; ".join(f"{count:,} {_REASONS[reason]}" for reason, count in counts)
+            path = f"the slow path (Python) for {self._declined.total():,} of {self._records:,} "
+            path += f"records, and the fast path (C) for any others: {reasons}"
+        else:
+            path = "the fast path (C), which reads its format and every path into the payload"
+        if self._outside and scanned.HAS_SCANNER:
+            path += f"; {' and '.join(self._outside)} must be read in Python, which is slower"
+        return f"Topic {self._topic} takes {path}."
+
+
 if TYPE_CHECKING:
     from monitor.events.formats.registry.schemas import Schemas
-
-__all__ = ["MessageDecoder", "Record", "RegistryUnavailableError"]
 
 
 class Record(Protocol):

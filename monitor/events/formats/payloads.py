@@ -1,4 +1,4 @@
-"""Record payloads to a batch."""
+"""Record payloads to a batch: JSON, or one line of tab-separated cells as Snowplow writes them."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -13,7 +13,14 @@ from monitor.events.batch import Batch, Column
 from monitor.events.each import ORIGIN, events_in
 from monitor.events.formats.json_text import MAX_RECORD_BYTES, parse_json
 from monitor.events.formats.native.scanned import HAS_SCANNER, Scanned
-from monitor.events.formats.native.scanning import Declined, Planner, Scanner
+from monitor.events.formats.native.scanning import (
+    UNWANTED,
+    Declined,
+    Planner,
+    Program,
+    Scanner,
+    Table,
+)
 from monitor.events.outcomes import Outcome, UnusableRecordError
 from monitor.events.paths import Root
 
@@ -116,3 +123,26 @@ def _together(scanned: Batch, parsed: Batch) -> Batch:
         for path, column in scanned.columns.items()
     }
     return replace(parsed, columns=columns, records=records[order])
+
+
+def parse_tsv(payload: bytes, columns: Sequence[str | None]) -> dict[str, str]:
+    r"""The cells that are named and filled. Nothing is quoted.
+
+    >>> parse_tsv(b"u1\t\tx\n", ["user", "amount", None])
+    {'user': 'u1'}
+    """
+    try:
+        cells = payload.decode().rstrip("\r\n").split("\t", len(columns))
+    except UnicodeError:
+        cells = []
+    if len(cells) != len(columns):
+        raise UnusableRecordError(Outcome.MALFORMED_ROW)
+    return {name: cell for name, cell in zip(columns, cells, strict=True) if name and cell}
+
+
+def tsv_plan(columns: Sequence[str | None], program: Program, _frame: bytes) -> bytes:
+    """The table that tsv.h follows."""
+    table = Table()
+    keys = [{"key": program.key_id(name) if name else UNWANTED} for name in columns]
+    table.rows([{"count": len(columns)}, *keys])
+    return bytes(table)

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from monitor.config.snowplow import SNOWPLOW_COLUMNS
+from monitor.config.events import SNOWPLOW_COLUMNS
 from monitor.errors import InputError
 from monitor.files.needs import folded
 

@@ -9,7 +9,7 @@ from typing import Any
 import pyarrow as pa
 
 from monitor.arrays import Ints
-from monitor.config.snowplow import SNOWPLOW_COLUMNS
+from monitor.config.events import SNOWPLOW_COLUMNS
 from monitor.files.streams import Content
 from monitor.files.tables.arrow import opened_parquet
 from monitor.files.tables.cells import bare_text

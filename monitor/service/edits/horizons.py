@@ -15,7 +15,8 @@ from confluent_kafka import Message
 from monitor.arrays import Flags, Ints
 from monitor.config import Config, define_all
 from monitor.events.extraction import Extractor
-from monitor.events.formats.messages import MessageDecoder, RegistryUnavailableError
+from monitor.events.formats.messages import MessageDecoder
+from monitor.events.outcomes import RegistryUnavailableError
 from monitor.kafka.clients import Clients, KafkaUnavailableError
 from monitor.kafka.cluster import Cluster, Source
 from monitor.kafka.sampling import earliest_records

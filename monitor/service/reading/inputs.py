@@ -12,7 +12,7 @@ from typing import NamedTuple
 from confluent_kafka import Consumer
 
 from monitor.config import Config
-from monitor.events.formats.messages import RegistryUnavailableError
+from monitor.events.outcomes import RegistryUnavailableError
 from monitor.kafka.clients import Clients
 from monitor.kafka.cluster import OffsetAndEpoch, Source
 from monitor.kafka.input_reader import Chunk, InputReader

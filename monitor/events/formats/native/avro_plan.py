@@ -9,8 +9,8 @@ from typing import Any
 from fastavro import schemaless_reader
 from fastavro.read import LOGICAL_READERS
 
-from monitor.events.formats.native.program import Fields, Program, Table
 from monitor.events.formats.native.scanned import Kind
+from monitor.events.formats.native.scanning import Fields, Program, Table
 
 _OWN = ("name", "size", "fields", "type", "logicalType", "scale")
 

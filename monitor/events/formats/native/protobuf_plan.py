@@ -8,8 +8,8 @@ from typing import Any
 
 from google.protobuf.descriptor import FieldDescriptor as Field
 
-from monitor.events.formats.native.program import UNWANTED, Fields, Program, Table
 from monitor.events.formats.native.scanned import Kind
+from monitor.events.formats.native.scanning import UNWANTED, Fields, Program, Table
 
 _REPEATED, _MAP, _HAS_DEFAULT, _NO_UNKNOWN_FIELDS = 1, 2, 4, 8
 # Each of their messages stands for the one field that is set in it.

@@ -8,8 +8,8 @@ from google.protobuf.message import DecodeError
 from google.protobuf.message_factory import GetMessageClass
 
 from monitor.events.formats.json_text import MAX_DEPTH
-from monitor.events.formats.native.program import Program
 from monitor.events.formats.native.protobuf_plan import Meaning, meaning_of, protobuf_plan
+from monitor.events.formats.native.scanning import Program
 from monitor.events.formats.registry import descriptors
 from monitor.events.formats.registry.items import MAX_ITEMS, ItemBudget, scaled_decimal
 from monitor.events.formats.registry.schemas import Reader

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple, Protocol
 
-from monitor.events.formats.native.program import Program
+from monitor.events.formats.native.scanning import Program
 from monitor.events.formats.registry.lookups import Lookups, schema_name, unknown_schema
 from monitor.events.outcomes import Outcome, RegistryUnavailableError, UnusableRecordError
 from monitor.text import excerpt, printable

@@ -15,9 +15,8 @@ from monitor.events import times, values
 from monitor.events.columns import Columns
 from monitor.events.each import events_in
 from monitor.events.formats.native.scanned import Scanned
-from monitor.events.formats.payloads import PayloadDecoder, parse_json_payload
+from monitor.events.formats.payloads import PayloadDecoder, parse_json_payload, parse_tsv, tsv_plan
 from monitor.events.formats.registry import registry_schemas
-from monitor.events.formats.tsv import parse_tsv, tsv_plan
 from monitor.events.outcomes import UnusableRecordError
 from monitor.events.paths import as_object, unwrapped
 from tests.events.formats.fuzzing import schemas
