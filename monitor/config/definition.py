@@ -18,7 +18,10 @@ _UNORDERED_LISTS = ("event", "one_of", "none_of", "values")
 
 @dataclass(frozen=True, slots=True)
 class Definition:
-    """Reordering the config or renaming a measure changes no axis."""
+    """One experiment as it is counted: its settings, and the axes of its sums.
+
+    Reordering the config or renaming a measure changes no axis.
+    """
 
     name: str
     config: Config
@@ -67,7 +70,7 @@ class Definition:
 
     @property
     def summed_metrics(self) -> tuple[str, ...]:
-        """The ratios."""
+        """The metrics that are ratios of sums: all but the quantiles."""
         return self.metrics_by_kind.get(Kind.RATIO, ())
 
     @property
@@ -118,7 +121,7 @@ def define(
     since: int | None = None,
     has_format_2_rules: bool = False,
 ) -> Definition:
-    """The whole experiment, or the share of it that the optional arguments describe."""
+    """The definition of an experiment, or of just some of its metrics and segments."""
     settings = config.experiments[name]
     served = tuple(settings.all_metrics if metrics is None else metrics)
     named = config.measures_of(name, served)
@@ -162,7 +165,7 @@ def _width(settings: Experiment, measures: int) -> int:
 def _counts_every_event(
     config: Config, settings: Experiment, metrics: Sequence[str], named: dict[str, Measure]
 ) -> bool:
-    """Unless some measure is on an event that all users have, such as a display.
+    """Whether any event makes a user. Not if some measure is on an event that all users have.
 
     Otherwise the measures would see only the users who acted, whose number a lift changes.
     """

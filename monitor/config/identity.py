@@ -57,7 +57,7 @@ def holds(earlier: Definition, definition: Definition, breakdown: Breakdown) -> 
 
 
 def discontinuity(earlier: Definition, definition: Definition) -> str | None:
-    """What keeps any sum of `earlier` from going on under `definition`, if anything does."""
+    """Why none of `earlier`'s sums can go on under `definition`, in words, or None."""
     for key in ("replicates", "per_user", "exposure"):
         if getattr(earlier.settings, key) != getattr(definition.settings, key):
             return f"{key} changed"
@@ -70,7 +70,7 @@ def discontinuity(earlier: Definition, definition: Definition) -> str | None:
 
 
 def measure_identity(measure: Measure) -> str:
-    """The meaning of a measure. Fallback paths leave it alone, and a ledger stores no cap."""
+    """What a measure sums, as text that is the same whatever its cap and fallback paths."""
     first_path = measure.value and measure.value[:1]
     return described(measure.model_copy(update={"value": first_path, "cap": None}))
 
@@ -123,7 +123,7 @@ def needs_format_3(definition: Definition) -> bool:
 
 
 def fingerprint(definition: Definition) -> str:
-    """Equal for two definitions that give the same sums from the same records."""
+    """A digest that is equal for two definitions that give the same sums."""
     axes = list(map(described, definition.measures)), definition.histograms, _segments(definition)
     added = [definition.user_histograms] if definition.user_histograms else []
     return digest([selection(definition), axes, definition.counts_every_event, *added])
@@ -171,7 +171,7 @@ def _readings(definition: Definition) -> dict[str, TopicEvents]:
 
 
 def _user_id(reading: TopicEvents) -> object:
-    """Further fallbacks leave it the same id."""
+    """What decides a user's id on a topic. Fallback paths are no part of it."""
     return reading.fields.user_paths[0], reading.lowercase_users
 
 

@@ -14,6 +14,8 @@ from monitor.stats.user_sample import UserSample, distinct_users
 
 @dataclass(frozen=True, slots=True)
 class Headcount:
+    """The planned shares and the numbers of users, which sums are divided by."""
+
     shares: Floats
     """[phase, variant]"""
     users: Floats
@@ -25,6 +27,8 @@ class Headcount:
 
 @dataclass(frozen=True, slots=True)
 class Population(Headcount):
+    """A headcount with the users in two variants, and the sample-ratio test."""
+
     distinct: Floats
     """Users by variant, each counted once however many phases they were seen in."""
     mixed: float
@@ -45,7 +49,7 @@ class Population(Headcount):
 def population_of(
     definition: Definition, sums: Floats, samples: Sequence[UserSample], mixed_users: int = 0
 ) -> Population:
-    """With a ledger, from its sums and `mixed_users`; otherwise from a sample for each phase."""
+    """Count the users: with a ledger from its sums, and otherwise from each phase's sample."""
     shares, settings = planned_shares(definition), definition.settings
     if settings.per_user:
         users = sums[..., -1, 0]

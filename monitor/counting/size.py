@@ -28,7 +28,7 @@ _COPIES_PER_PARTITION = 2  # a snapshot, and the next one
 
 
 class Size(NamedTuple):
-    """In bytes, for each replica."""
+    """The memory that an experiment takes in each replica, in bytes."""
 
     fixed: int
     per_partition: int
@@ -39,12 +39,12 @@ class Size(NamedTuple):
 
 
 def size_of(definition: Definition) -> Size:
-    """Once many users have come in every variant, phase and segment value."""
+    """Its size once many users have come in every variant, phase and segment value."""
     return _size(definition, is_filled=True)
 
 
 def least_mebibytes(definition: Definition) -> int:
-    """With hardly any events, on one partition. The limit is on this, since traffic only adds."""
+    """Its size with hardly any events, on one partition. The limit applies to this."""
     return _size(definition, is_filled=False).mebibytes()
 
 

@@ -12,7 +12,7 @@ Column = Sequence[Any]
 
 
 class Typed(Sequence[Any]):
-    """A column that may hand over whole arrays. None means: convert my values one by one."""
+    """A column that can convert itself in bulk. A method returns None if it cannot."""
 
     def blanks(self) -> Flags | None:
         return None
@@ -68,6 +68,8 @@ def distinct(column: Column) -> tuple[Column, Ints | slice]:
 
 @dataclass(frozen=True, slots=True)
 class Batch:
+    """Some decoded records, as a column of raw values for each field of their events."""
+
     columns: Mapping[str, Column]
     """By top-level key. A key that no event has may be left out."""
     records: Ints

@@ -26,6 +26,8 @@ _ID_STRIDE = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Columns:
+    """A batch's fields as typed arrays. Each is converted on first use, and kept."""
+
     def __init__(self, batch: Batch, reading: TopicEvents, vocabulary: Vocabulary) -> None:
         self.size = len(batch)
         self.batch = batch
@@ -111,7 +113,10 @@ class Columns:
 
     @cached_property
     def ids(self) -> Hashes:
-        """Events that inherit one id from their record are told apart by their order in it."""
+        """The hash of each event's id, or NO_ID.
+
+        Events that inherit one id from their record are told apart by their order in it.
+        """
         if (paths := self.reading.fields.id) is None:
             return np.full(self.size, NO_ID, np.uint64)
         hashes, is_id = self._hashes(paths)
@@ -164,7 +169,7 @@ class Columns:
 
     @cached_property
     def _times(self) -> Ints:
-        """A time that is absent or zero gives way to the next path's, and last to its record's."""
+        """Each event's time: from the first path that has one, or else from its record."""
         found = None
         for path in self.reading.fields.time or ():
             own = _times_of(self.raw((path,)))

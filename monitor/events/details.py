@@ -17,7 +17,10 @@ from monitor.events.rows import NO_VARIANT
 
 
 class Details:
-    """Every array has a place for each of a batch's events."""
+    """Which of a batch's events are only details of another, such as its contexts.
+
+    Every array has a place for each event.
+    """
 
     def __init__(self, columns: Columns, origins: Origins) -> None:
         fields = columns.reading.fields
@@ -32,7 +35,7 @@ class Details:
 
     @cached_property
     def groups(self) -> Ints:
-        """One number for the items of one list."""
+        """A number for each event, which is the same for the items of one list."""
         return np.cumsum(self._origins.places <= 0) - 1
 
     def with_siblings(self, flags: Flags) -> Flags:
@@ -48,7 +51,7 @@ class Details:
         return self.is_detail & self.with_siblings(self._origins.supplies(assignment))
 
     def surplus(self, measure: Measure, taken: Flags, variants: Ints, assignment: Paths) -> Flags:
-        """Among the events that a measure has `taken`, those that would count an event again."""
+        """Flags the events that a measure has `taken` but that would count their holder twice."""
         columns, taken = self._columns, taken & self.is_detail
         keys = self.groups * (MAX_VARIANTS + 1) + variants
         # An item that assigns its user is meant to count, as one of several results shown is.

@@ -18,6 +18,8 @@ from monitor.events.values import BLANK, UNKNOWN, Vocabulary
 
 @dataclass(frozen=True, slots=True)
 class Extraction:
+    """What became of a batch: each experiment's rows, and each event's outcome."""
+
     rows: dict[str, BatchRows]
     """By experiment; one with no rows is left out."""
     outcomes: Ints
@@ -53,7 +55,7 @@ class Extractor:
         return [*self._needed_paths(), *self.spare_paths()]
 
     def spare_paths(self) -> list[str]:
-        """Those that only warnings read. A source may leave them out."""
+        """The field paths that only warnings read. A source may leave them out."""
         needed = self._needed_paths()
         return [path for path in self._spare if path not in needed]
 
@@ -95,14 +97,17 @@ class Extractor:
         return Extraction(rows, outcomes, records, columns, details)
 
     def looks_like_an_event(self, columns: Columns) -> Flags:
-        """Tells an order with no contexts from an empty batch."""
+        """Flags what has an event name or a measure's value, and so is no empty batch."""
         found: Flags = columns.codes(self.reading.fields.event) != BLANK
         for paths in {m.value for d in self.definitions for m in d.measures if m.value}:
             found |= ~columns.blank(paths)
         return found
 
     def _reject_strays(self, columns: Columns, unnamed: Ints, outcomes: Ints) -> None:
-        """Most events that name no experiment are just other traffic. Two kinds are errors."""
+        """Reject events with a known variant but no experiment, or with no name and no user.
+
+        Other events that name no experiment are just other traffic.
+        """
         strays = unnamed[outcomes[unnamed] == Outcome.OTHER_EXPERIMENT]
         if not len(strays):
             return
@@ -118,7 +123,7 @@ class Extractor:
 def _selected(
     selector: Selector, columns: Columns, events: Ints, details: Details | None, outcomes: Ints
 ) -> BatchRows | None:
-    """One experiment's rows, from the events that name it or none, and from two other kinds."""
+    """One experiment's rows, from its own events, its outcomes and the period before it."""
     if details is not None and selector.definition.settings.exposure:
         events = np.union1d(events, _outcomes_in_other_contexts(selector, columns, details))
     shares = [(selector.select, events)]

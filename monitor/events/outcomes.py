@@ -9,7 +9,10 @@ from monitor.errors import MonitorError
 
 
 class Outcome(IntEnum):
-    """Ordered, so that an event's outcome over several experiments is the greatest one."""
+    """What became of an event: ignored, used or rejected, and why.
+
+    They are ordered, so that an event's outcome over several experiments is the greatest one.
+    """
 
     # Ignored: not ours.
     OTHER_EXPERIMENT = 0

@@ -76,6 +76,8 @@ class Node:
 
 
 class Root(Node):
+    """The top of a batch's events, from which field paths are followed."""
+
     def __init__(self, columns: Mapping[str, Column], size: int) -> None:
         super().__init__()
         self._columns = columns

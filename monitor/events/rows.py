@@ -35,7 +35,10 @@ class _Columns(NamedTuple):
 
 
 class Rows(_Columns):
-    """Without the last three columns, every value counts, and there are no segments or ids."""
+    """One experiment's events as columns, with a row for each.
+
+    If the last three columns are left out, every value counts and there are no segments or ids.
+    """
 
     __slots__ = ()
 
@@ -71,12 +74,12 @@ class Rows(_Columns):
         return kind._make((places, *self[1:]))
 
     def stored_columns(self) -> dict[str, NDArray[Any]]:
-        """Under their names in the stored format."""
+        """The columns by their names in the stored format."""
         return dict(zip(_STORED_NAMES, self, strict=True))
 
     @classmethod
     def from_stored(cls, columns: Mapping[str, NDArray[Any]]) -> Self:
-        """Raises `KeyError` if a column is lacking."""
+        """The reverse of `stored_columns`. Raises `KeyError` if a column is lacking."""
         return cls._make(columns[name] for name in _STORED_NAMES)
 
 
@@ -105,7 +108,7 @@ def id_columns(definition: Definition) -> int:
 
 
 def no_rows_of(definition: Definition) -> Rows:
-    """With every column as wide as in the definition's rows."""
+    """No rows, with every column as wide as in the definition's rows."""
     none = np.empty(0, np.int64)
     return Rows(
         places=none,
@@ -119,7 +122,7 @@ def no_rows_of(definition: Definition) -> Rows:
 
 
 def joined(parts: Sequence[AnyRows]) -> AnyRows:
-    """An empty part may have columns of any width."""
+    """The rows of all parts, in order. An empty part may have columns of any width."""
     parts = [part for part in parts if part.size] or parts[-1:]
     if len(parts) == 1:
         return parts[0]

@@ -57,6 +57,8 @@ class Sieve:
 
 
 class Filter:
+    """The tests of one `where`, applied to a batch."""
+
     def __init__(self, where: Where, vocabulary: Vocabulary, variants: tuple[str, ...]) -> None:
         self.where = where
         self._variants = variants
@@ -65,7 +67,7 @@ class Filter:
                 vocabulary.add(label)
 
     def passes(self, columns: Columns, events: Ints, *, if_present: bool = False) -> Flags:
-        """`if_present` spares an event the tests on fields that it lacks."""
+        """Flags the events that pass. `if_present` skips tests on fields that an event lacks."""
         passing = np.ones(len(events), np.bool_)
         for path, condition in self.where.items():
             holds = self._holds(columns, (path,), condition, events)
@@ -106,6 +108,8 @@ class Filter:
 
 
 class Measuring:
+    """Reads what an experiment's measures and segments take from each event."""
+
     def __init__(self, definition: Definition, vocabulary: Vocabulary) -> None:
         self._measures = definition.measures
         self._filters = [Filter(m.where, vocabulary, definition.variants) for m in self._measures]
@@ -170,6 +174,8 @@ _ALIASES |= {"off": "false f", "no": "false f", "false": "f F no No NO n N"}
 
 
 class Variants:
+    """Finds the variant that an event's label stands for."""
+
     def __init__(self, names: tuple[str, ...], vocabulary: Vocabulary) -> None:
         aliases = [_ALIASES.get(name.lower(), "").split() for name in names]
         places = {
@@ -182,11 +188,13 @@ class Variants:
         self._by_code[list(places)] = list(places.values())
 
     def places(self, codes: Ints) -> Ints:
-        """On the variant axis, or NO_VARIANT."""
+        """Each label's place on the variant axis, or NO_VARIANT."""
         return self._by_code.take(codes, mode="clip")
 
 
 class Selector:
+    """Picks one experiment's events out of a batch, and makes rows of them."""
+
     def __init__(self, definition: Definition, reading: TopicEvents, vocabulary: Vocabulary):
         settings, fields = definition.settings, reading.fields
         self.definition = definition
@@ -259,7 +267,7 @@ class Selector:
         return rows
 
     def select_earlier(self, sieve: Sieve, details: Details | None) -> BatchRows:
-        """The same for events from before the start. Nothing about them is an error."""
+        """As `select`, for events from before the start. None of them is rejected."""
         columns, events = sieve.columns, sieve.events
         matches, _ = self.measuring.matches(columns, events)
         passes = self._earlier_filter.passes(columns, events, if_present=True)

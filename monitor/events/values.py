@@ -146,7 +146,7 @@ class _Memo(dict[Any, int]):
 
 
 def numbers(column: Column) -> Floats:
-    """NaN where there is no usable number."""
+    """The column's values as floats, with NaN where there is no usable number."""
     try:
         values = np.fromiter(column, np.float64, len(column))
     except _NOT_CONVERTIBLE:

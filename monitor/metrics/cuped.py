@@ -18,6 +18,8 @@ _ROUNDING = 1e-10  # a covariate's spread this small beside its parts is floatin
 
 
 class Adjusted(NamedTuple):
+    """The arms after CUPED, with what its intervals and its check need."""
+
     arms: Arm
     """[..., phase, variant, metric, 1 + M], with the adjusted numerators."""
     covariates: Arm

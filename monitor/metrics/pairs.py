@@ -12,6 +12,7 @@ PairCells = tuple[Ints, Ints]
 
 
 def rule_of(definition: Definition) -> Rule:
+    """How an experiment spends its allowed false verdicts over its comparisons and looks."""
     settings = definition.settings
     comparisons = len(definition.treatments) * len(settings.all_metrics)
     return Rule(

@@ -16,6 +16,8 @@ _FEWEST_FOR_AN_INTERVAL = 5  # users beyond the quantile; resampling cannot see 
 
 
 class Quantiles(Estimate):
+    """Quantiles of a measure, over its events or over its users' totals."""
+
     def _infer(self, rule: Rule, stream: int) -> Inference:
         pairs = [_pair(self.definition, *each, stream) for each in self._wanted()]
         control, treatment = (_stacked(arms) for arms in zip(*pairs, strict=True))

@@ -57,7 +57,7 @@ class Ratios(Estimate):
         return divide(self.arms.x[..., 0].sum(axis=0), self.arms.y[..., 0].sum(axis=0))
 
     def clt_errors(self) -> dict[str, Floats] | None:
-        """Algorithm 3."""
+        """Standard errors by scale, from the paper's Algorithm 3. They need the moments."""
         definition, (_, headcount, _, moments) = self.definition, self.sums
         if moments is None:
             return None

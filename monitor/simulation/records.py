@@ -18,6 +18,8 @@ class Record(NamedTuple):
 
 
 class RecordShape(NamedTuple):
+    """Writes values at their field paths, as one topic's records have them."""
+
     topic: str
     each: str | None = None
     columns: Sequence[str | None] | None = None

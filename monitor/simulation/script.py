@@ -21,7 +21,7 @@ PLAIN_VISIT = "visit"
 
 
 def passing(test: Condition) -> str | float | None:
-    """The best guess, which `truth` then checks with the monitor's own reader.
+    """A value that should meet a condition. `truth` checks it with the monitor's own reader.
 
     >>> passing(Condition(gt=5, lt=6)), passing(Condition(matches=r"(?i)^/shop/\\d{3}|/cart"))
     (5.5, '/shop/111')
@@ -85,6 +85,8 @@ class Event(NamedTuple):
 
 
 class Occasion(NamedTuple):
+    """An event that a simulated user may send, and when in a visit."""
+
     event: Event
     when: When
     effect: Effect | None = None
@@ -103,7 +105,7 @@ def effects_of(config: Config, experiment: str, lift: float, harm: float) -> dic
 
 
 def occasions_of(config: Config, experiment: str, effects: Mapping[str, Effect]) -> list[Occasion]:
-    """In the order in which one visit sends them.
+    """The events that an experiment's metrics imply, in the order of a visit.
 
     A numerator's event is a response, unless it is its own denominator's too, or an exposure.
     """
@@ -130,7 +132,7 @@ def occasions_of(config: Config, experiment: str, effects: Mapping[str, Effect])
 
 
 def event_of(measure: Measure) -> Event | None:
-    """None for a measure of every record."""
+    """The event that feeds a measure, or None if it takes every record."""
     if not (measure.event or measure.where or measure.after):
         return None
     name = measure.event[0] if measure.event else PLAIN_VISIT
@@ -156,6 +158,8 @@ class Amount(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class EventKind:
+    """One kind of event that an experiment sends, in the shape that its topic has."""
+
     name: str
     when: When
     factor: float
@@ -182,7 +186,7 @@ class EventKind:
 
 
 def script_of(config: Config, experiment: str, lift: float, harm: float) -> list[EventKind]:
-    """In the order in which one visit sends them."""
+    """The kinds of event that an experiment sends, in the order of a visit."""
     config.events.require_users(config.require_kafka().topics)
     effects = effects_of(config, experiment, lift, harm)
     occasions = occasions_of(config, experiment, effects)

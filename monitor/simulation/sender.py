@@ -29,6 +29,8 @@ _CREATION_SECONDS = 15
 
 
 class Sender:
+    """Sends traffic through a producer at a steady rate."""
+
     def __init__(self, producer: Producer, traffic: Traffic, rate: float) -> None:
         self.sent = 0
         self.delivered = 0
@@ -96,7 +98,7 @@ class Sender:
 
 
 def create_topics(admin: AdminClient, topics: Collection[str]) -> None:
-    """A refusal is no failure yet: the broker may still create a topic on first use."""
+    """Create the topics that are missing. If refused, the broker may still do so on first use."""
     if not topics:
         return
     wanted = [NewTopic(topic, _PARTITIONS) for topic in topics]

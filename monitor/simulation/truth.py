@@ -24,6 +24,8 @@ from monitor.simulation.traffic import MEAN_RESPONSE, MEAN_VISITS, Traffic, mean
 
 @dataclass(frozen=True, slots=True)
 class TrueLift:
+    """The lift that simulated traffic really has in one metric."""
+
     experiment: str
     metric: str
     lift: float

@@ -25,7 +25,11 @@ _MOST_EXPIRED = 10_000  # in each part of a ledger
 
 
 class Windows:
-    """An event counts for a measure if `after` <= its age < `within`, in microseconds."""
+    """The measures' conversion windows.
+
+    An event counts for a measure if `after` <= its age < `within`. Its age is the microseconds
+    since its user's first exposure.
+    """
 
     def __init__(self, definition: Definition) -> None:
         measures = definition.measures
@@ -37,7 +41,7 @@ class Windows:
         self._edges = sorted({*self._after.tolist(), *self._within.tolist()} - {0, NEVER})
 
     def hold(self, ages: Ints) -> Floats:
-        """[measure, row]: 1 inside the window, else 0."""
+        """For each measure and age, 1 if that age is inside the measure's window, and else 0."""
         holds = np.ones((len(self._after), len(ages)))
         for column in self.columns:
             holds[column] = (self._after[column] <= ages) & (ages < self._within[column])
@@ -66,7 +70,7 @@ class OpenWindows:
         self._now = NEVER
 
     def add(self, first_times: Ints, variants: Ints, sign: int) -> None:
-        """A negative variant counts nowhere."""
+        """Count some users in, or with a `sign` of -1 out. A negative variant is in no arm."""
         self._add(first_times, variants, sign, self._now)
 
     def _add(self, first_times: Ints, variants: Ints, sign: int, now: int) -> None:
@@ -89,7 +93,9 @@ class OpenWindows:
 
 
 class WaitingRoom:
-    """Holds at most `capacity` rows, in order of arrival. Their `users` are seeds.
+    """Events that are kept until an exposure settles them, or their lateness runs out.
+
+    It holds at most `capacity` rows, in order of arrival. Their `users` are seeds.
 
     Rows are dropped by time or by a rule that the user table decides, so only arrivals are stored.
     """
@@ -117,7 +123,7 @@ class WaitingRoom:
             self.size += rows.size
 
     def keep(self, stays: Flags) -> int:
-        """Returns how many rows went."""
+        """Drop the rows that are not flagged, and return how many went."""
         gone = self.size - int(np.count_nonzero(stays))
         if gone:
             self._stored = int(np.count_nonzero(stays[: self._stored]))
@@ -136,7 +142,7 @@ class WaitingRoom:
         return expired
 
     def discount(self, count: int) -> None:
-        """So many of the rows that were given up have been offered again."""
+        """Lower the counts of expired and overflowed rows, which a recount has read again."""
         expired = min(count, self.expired)
         self.expired -= expired
         self.overflowed = max(0, self.overflowed - (count - expired))
@@ -156,7 +162,7 @@ class WaitingRoom:
         return [self.expired_before, self.overflowed_before, self.expired, self.overflowed]
 
     def load(self, rows: Rows | None, notes: list[int]) -> None:
-        """Take back stored arrivals, less those that were dropped by time."""
+        """Restore the stored rows and counters. Rows that had expired are left out."""
         self.expired_before, self.overflowed_before, self.expired, self.overflowed = notes
         if rows is not None:
             self.admit(rows.take(rows.times >= max(self.expired_before, self.overflowed_before)))
@@ -199,7 +205,10 @@ class _JudgedRows(Rows):
 
 
 class Attributor:
-    """Within the lateness, the users' totals do not depend on the order of arrival."""
+    """Assigns users by their exposures, and credits each event to its user's totals.
+
+    Within the lateness, the totals do not depend on the order of arrival.
+    """
 
     def __init__(self, definition: Definition, capacity: int, *, is_finite: bool) -> None:
         self.users = Users(definition)
@@ -266,7 +275,7 @@ class Attributor:
         return outcomes.times >= self.users.first_times(outcomes.users)
 
     def expire(self, horizon: int) -> None:
-        """No exposure is expected from before `horizon` any more."""
+        """Give up on exposures from before `horizon`, and drop the events kept for them."""
         has_advanced = horizon > self.waiting.expired_before
         expired = self.waiting.expire(horizon)
         if self._recently_expired and has_advanced:
@@ -289,14 +298,14 @@ class Attributor:
             self.users.credit_alone(moved.take(differs), weights[:, differs])
 
     def drop_settled(self) -> None:
-        """After the table was filled from elsewhere, keep only the rows that it leaves open."""
+        """After a restore or a recount, drop the kept events that the users' rows settle."""
         self.waiting.keep(~self.can_claim(self.waiting.rows))
         rows = self._judged
         rows.first_times[:] = self.users.first_times(rows.users)
         self.provisional.keep((rows.first_times != NEVER) & self._could_change(rows))
 
     def inherit(self, earlier: "Attributor", was: Definition, since: int | None) -> Rows:
-        """Take over the rooms' rows from before `since`. Returns the later ones that waited."""
+        """Copy the events that `earlier` keeps from before `since`. Return the later outcomes."""
         later = []
         for name, room in self.rooms.items():
             rows = projected_rows(earlier.rooms[name].rows, was, self._definition)

@@ -11,7 +11,10 @@ _RETRY_MICROSECONDS = 3_600_000_000
 
 
 class RecentIds:
-    """Recent events by user, id and name, in two generations. The older is forgotten whole."""
+    """The ids of recent events, by which a repeat is known.
+
+    They are kept by user and event name, in two generations, of which the older is forgotten whole.
+    """
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -62,6 +65,7 @@ class RecentIds:
         return int(np.count_nonzero(times >= horizon))
 
     def inherit(self, earlier: "RecentIds", before: int) -> None:
+        """Copy the ids of the events before a time. A recount reads the later ones again."""
         for table, source in zip(self.tables.values(), earlier.tables.values(), strict=True):
             table.append(source.read(np.flatnonzero(source["times"] < before)))
 

@@ -38,8 +38,13 @@ class Contents(NamedTuple):
 
 
 class Ledger:
+    """A row for each user of one experiment, and the tally that those rows add up to."""
+
     def __init__(self, definition: Definition, *, parts: int = 1, is_finite: bool = False) -> None:
-        """`parts` ledgers share the users. With `is_finite` input, no id or window is given up."""
+        """This is one of `parts` ledgers, which share the users and the limits between them.
+
+        `is_finite` is for files, which end, so that no id or window need be given up.
+        """
         settings = definition.settings
         self.definition = definition
         self.needs_rewrite = False
@@ -64,7 +69,7 @@ class Ledger:
 
     @property
     def tally(self) -> Tally:
-        """During a recount, its sums stay as they were inherited."""
+        """The sums over all rows added so far. During a recount they stay as inherited."""
         self._attributor.settle()
         if self._recount is None:
             now = max(self._watermark, self._tally.newest_time)
@@ -126,7 +131,7 @@ class Ledger:
         keep_totals: bool = True,
         parts: int,
     ) -> "Ledger":
-        """`earlier`'s users under another definition. `earlier` stays as it is.
+        """A new ledger with `earlier`'s users, under an edited definition.
 
         With `recount_from`, the events from that time on must follow: to `add` as the new
         definition reads them, and to `retract` as the earlier one did; then `finish_recount`.
@@ -179,7 +184,7 @@ class Ledger:
         )
 
     def finish_recount(self) -> None:
-        """Call it once all that the earlier ledger had received has been read again."""
+        """End a recount, once all that the earlier ledger had received has been read again."""
         recount, self._recount = self._recount, None
         assert recount is not None
         self._attributor.settle()

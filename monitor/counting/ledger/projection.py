@@ -23,7 +23,10 @@ HISTORY = -2
 
 
 def as_retractions(rows: AnyRows, earlier: Definition, definition: Definition) -> AnyRows:
-    """Rows as `earlier` read them, for `Ledger.retract`. Only `ids` keeps its earlier width."""
+    """Put rows that `earlier` selected on the new axes, so that a recount can take them back.
+
+    Only `ids` keeps its earlier width.
+    """
     is_history = is_before_start(rows, earlier)
     rows = projected_rows(rows, earlier, definition)._replace(ids=rows.ids)
     rows = rows._replace(variants=np.where(is_history, HISTORY, rows.variants))
@@ -38,7 +41,7 @@ def is_before_start(rows: Rows, definition: Definition) -> Flags:
 
 
 def removed_variants(earlier: Definition, definition: Definition) -> list[str]:
-    """They are numbered on from the end of the new variant axis."""
+    """The variants that an edit dropped. They are numbered after the end of the new axis."""
     return [variant for variant in earlier.variants if variant not in definition.variants]
 
 
@@ -66,7 +69,10 @@ def copy_users(
     *,
     all_of: bool = False,
 ) -> None:
-    """Fill an empty `target`. Ignored users and removed variants' go, but with `all_of`."""
+    """Copy users' rows into an empty `target`, on the new axes.
+
+    Ignored users and those of removed variants are left out, unless `all_of` is set.
+    """
     columns = _projected_users(source, earlier, definition)
     if not all_of:
         is_removed = columns["variants"] >= len(definition.variants)
@@ -93,7 +99,10 @@ def copy_assignments(
     *,
     count: bool,
 ) -> None:
-    """Only who was assigned before a time, where and when; with `count`, as if by one event."""
+    """Copy the variant, first exposure and segments of the users who joined before a time.
+
+    Their totals are not copied. With `count`, each counts as having had one exposure.
+    """
     columns = _projected_users(source, earlier, definition)
     stays = is_settled(columns["first_times"], before) & ~are_ignored(columns["keys"], definition)
     stays &= columns["variants"] < len(definition.variants)
@@ -108,7 +117,7 @@ def copy_assignments(
 
 
 def joined_too_early(first_times: Ints, definition: Definition, since: int) -> Flags:
-    """Who joined before two arms were open, if a replay from `since` sees them join anew.
+    """Flags the users who joined before two arms were open, and can join anew in a recount.
 
     They were counted by format 2, or before the ramp from zero was declared.
     """
@@ -119,12 +128,12 @@ def joined_too_early(first_times: Ints, definition: Definition, since: int) -> F
 
 
 def is_settled(first_times: Ints, since: int) -> Flags:
-    """Whether these first exposures are known, and out of reach of a replay from `since`."""
+    """Flags the first exposures that a recount from `since` will not read again."""
     return (first_times > NO_TIME) & (first_times < since)
 
 
 def on_measures(array: NDArray[Any], earlier: Definition, definition: Definition) -> NDArray[Any]:
-    """Moves the last axis. What is new there is zero."""
+    """Rearrange an array's last axis from the earlier measures to the new. New ones are zero."""
     return np.ascontiguousarray(rearranged(array.T, measure_places(earlier, definition)).T)
 
 

@@ -29,10 +29,12 @@ _ROUNDING = 1e-9
 
 
 class Recount:
+    """The users as an earlier definition counted them, while the log is read again."""
+
     def __init__(
         self, definition: Definition, since: int, removed: Sequence[int], *, has_event_count: bool
     ) -> None:
-        """`has_event_count` says that every event added to some total, so none means no event."""
+        """`has_event_count` says that each event added to a total, so zero means no event."""
         self.since = since
         self.earlier = Users(definition, removed)
         self.ids = RecentIds("earlier/ids")
@@ -52,7 +54,7 @@ class Recount:
     def begin(
         cls, users: Users, was: Definition, definition: Definition, since: int, waiting: Rows
     ) -> "Recount":
-        """`waiting` are the outcomes from `since` on that were waiting, on the new axes."""
+        """Start from the earlier ledger's users, and its outcomes that waited from `since` on."""
         removed = list(map(signature, removed_variants(was, definition)))
         has_count = any(measure.value is None for measure in was.measures)
         keeps_all = set(range(len(was.measures))) <= set(measure_places(was, definition))
@@ -94,6 +96,7 @@ class Recount:
         return rows.take(~are_ignored(rows.users, self._definition))
 
     def retract(self, rows: Rows) -> None:
+        """Take rows that the earlier definition had counted out of its users' totals."""
         first_times = self.earlier.first_times(rows.users)
         was_counted = rows.times >= first_times
         self._retract_unclaimed(rows.take(~was_counted & (rows.variants == NO_VARIANT)))
@@ -115,7 +118,10 @@ class Recount:
                 self.earlier.count_assignments(rows, groups, -1)
 
     def follow(self, rows: Rows) -> None:
-        """Take note of rows as the new definition reads them."""
+        """Also credit the new definition's rows by the earlier first exposures.
+
+        Those totals are used for a user whose first exposure turns out to have left the log.
+        """
         if self._needs_fallback:
             first_times = self.earlier.first_times(rows.users)
             counts = ~is_settled(first_times, self.since) & (rows.times >= first_times)
@@ -123,7 +129,10 @@ class Recount:
             self._fallback.credit_alone(rows.take(counts), weights)
 
     def merge_into(self, users: Users, has_negatives: Flags) -> None:
-        """`has_negatives` says which measures can have a total below zero."""
+        """Add what could not be read again to the `users` that the new definition has counted.
+
+        `has_negatives` says which measures can have a total below zero.
+        """
         earlier, table = self.earlier.table, users.table
         seeds, first_times = earlier["keys"], earlier["first_times"]
         # An outcome that had expired was never counted, so it cannot be taken out.

@@ -19,7 +19,9 @@ _INDEX_BLOCK = 1 << 16  # rows at a time, to keep temporaries small
 
 
 class Table:
-    """Rows are only ever appended, so a row's number is stable. Keys must be well mixed.
+    """A hash table of rows with named columns, held in numpy arrays.
+
+    Rows are only ever appended, so a row's number is stable. Keys must be well mixed.
 
     It knows which rows have changed since they were stored. With `keep_journal`, it also keeps
     what edited rows held before, until that is taken.
@@ -43,7 +45,7 @@ class Table:
         return cls({name: np.zeros(c.shape[1:], c.dtype) for name, c in columns.items()})
 
     def __getitem__(self, column: str) -> NDArray[Any]:
-        """A view, which the next added row may outdate. Call `edit` before writing to it."""
+        """A view of a column, valid until a row is added. Call `edit` before writing to it."""
         return self._records[column][: self.size]
 
     @property

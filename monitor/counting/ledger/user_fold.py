@@ -27,7 +27,7 @@ _DWARFED = 1e-6  # a sum of squares this small beside a square that it held has 
 
 
 class _Contributions(NamedTuple):
-    """Where some users count, and with what."""
+    """The arms that some users count in, and the values that they add there."""
 
     placement: Placement
     values: Floats
@@ -37,7 +37,7 @@ class _Contributions(NamedTuple):
 
 
 class UserFold:
-    """Keeps a tally equal to a fold of the users as they stand."""
+    """Keeps a tally equal to the sums over a ledger's users, by adding only what changes."""
 
     def __init__(self, definition: Definition, users: Users) -> None:
         self._definition, self._users = definition, users
@@ -46,7 +46,7 @@ class UserFold:
         self._open = OpenWindows(definition)
 
     def current(self, tally: Tally, unclaimed: Attribution, now: int) -> Tally:
-        """With all that is pending, at event time `now`. The same object if there is nothing."""
+        """The tally with every change added, at event time `now`. With none, the same object."""
         if (table := self._users.table).has_journal_entries:
             tally = self.changes(tally)
         if unclaimed != tally.attribution:
@@ -60,7 +60,11 @@ class UserFold:
     def changes(
         self, tally: Tally, time_slice: Slices | None = None, counted: Sequence[Groups] = ()
     ) -> Tally:
-        """Fold in the journals, as the work of the `counted` events or else as a correction."""
+        """Add the changes to users' rows since the last call.
+
+        In the timeline they go to `time_slice`, with the `counted` events, or else to its last
+        slice.
+        """
         rows, held = self._users.table.take_journal()
         users, change = self._users.table.records(rows), np.zeros_like(tally.sums)
         if (users["variants"] == UNASSIGNED).all():
@@ -92,7 +96,7 @@ class UserFold:
         return tally
 
     def afresh(self, tally: Tally) -> Tally:
-        """Fold the whole table, in place of what the tally held."""
+        """Work the tally's sums out anew from every user's row."""
         assert tally.moments is not None
         table, buckets, sums = (
             self._users.table,
@@ -118,12 +122,12 @@ class UserFold:
         return replace(tally, sums=sums, breakdowns=breakdowns, timeline=timeline)
 
     def users(self) -> int:
-        """How many count in some arm."""
+        """The number of users who count in some arm."""
         blocks = map(self._users.table.records, _blocks(self._users.table))
         return sum(int((self._placement(users).variants >= 0).sum()) for users in blocks)
 
     def _events(self, counted: Sequence[Groups]) -> Ints:
-        """[phase, variant], by their users' first."""
+        """Count events by the phase and the variant in which their users joined."""
         events = np.zeros((self._definition.phases, len(self._definition.variants)), np.int64)
         for groups in counted:
             cells = phases_of(self._definition, groups.users["first_times"]) * events.shape[1]
@@ -157,7 +161,10 @@ class UserFold:
     def _folded(
         self, tally: Tally, sums: Floats, placement: Placement, old: Floats, new: Floats
     ) -> Tally:
-        """Adds to `sums`, for users who stay in one place while their values go from old to new."""
+        """Add the step from some users' `old` values to their `new` ones, in unchanged arms.
+
+        The sums go into `sums`, and the moments and breakdowns into the tally that is returned.
+        """
         assert tally.moments is not None
         cells = placement.phases * len(self._definition.variants) + placement.variants
         # Sorted by cell, after those with no change.
@@ -211,7 +218,7 @@ class UserFold:
         return tally
 
     def _bucket_changes(self, breakdowns: Breakdowns, was: Placement, moved: Flags) -> Breakdowns:
-        """Each changed entry goes out where its user was, and comes in where they are."""
+        """Update the histograms of events, for counts that changed and for users who moved."""
         table = self._users.buckets.table
         if moved.any():
             table.edit(np.flatnonzero(is_among(table["seeds"], was.seeds[moved])))
@@ -240,7 +247,7 @@ def _latest(tally: Tally) -> Slices:
 
 
 def _until_the_end(timeline: Timeline, definition: Definition) -> Timeline:
-    """What is left in the slices after an `end` that was set late goes to the last one before."""
+    """Move what is left after an `end` that was set late into the last slice before it."""
     end = definition.settings.end
     count = int(timeline.spans[:, 0].searchsorted(microseconds(end))) if end else 0
     if not end or not 0 < count < len(timeline):

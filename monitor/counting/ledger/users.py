@@ -26,7 +26,10 @@ ADDED_COLUMNS = ("value_counts", "early")
 
 
 class UserBuckets:
-    """One row for each user, measure and bucket in use. See `bucket_picks` for the picks."""
+    """Each user's share of the histograms of events, so that it can move or leave with them.
+
+    It has one row for each user, measure and bucket in use. See `bucket_picks` for the picks.
+    """
 
     def __init__(self, histograms: tuple[int, ...]) -> None:
         self._histograms = histograms
@@ -65,7 +68,7 @@ class UserBuckets:
         table["picks"][at] = np.where(table["counts"][at], picks, _NO_PICK)
 
     def of(self, seeds: Hashes, measure: int | None = None) -> Columns:
-        """These users' rows that hold something, for one measure or all."""
+        """The rows of these users that are not empty, for one measure or for all."""
         is_wanted = is_among(self.table["seeds"], seeds) & (self.table["counts"] > 0)
         if measure is not None:
             is_wanted &= self.table["measures"] == measure
@@ -77,23 +80,23 @@ class UserBuckets:
 
 
 class Groups(NamedTuple):
-    """The users of some rows."""
+    """Some events' rows grouped by user: each user's record, and whose each row is."""
 
     users: Records
     owners: Ints
     """For each row, its user's place among them."""
 
     def sums(self, values: Floats | None = None) -> NDArray[Any]:
-        """Each user's sum of one value a row, or else their number of rows."""
+        """For each user, the sum of `values` over their rows, or else the number of their rows."""
         return np.bincount(self.owners, values, len(self.users))
 
     def lower(self, least: NDArray[Any], values: NDArray[Any]) -> NDArray[Any]:
-        """Each user's least of `least` [user] and their `values` [row]."""
+        """For each user, the smallest of their entry in `least` and their rows' `values`."""
         np.minimum.at(least := least.copy(), self.owners, values)
         return least
 
     def spread(self, column: str) -> NDArray[Any]:
-        """Each row's user's value."""
+        """For each row, its user's value in a column."""
         return self.users[column].take(self.owners)
 
 
@@ -146,7 +149,7 @@ class Users:
         self.buckets.table.clear()
 
     def first_times(self, seeds: Hashes) -> Ints:
-        """NEVER for a user who is not assigned."""
+        """The time of each user's first exposure, or NEVER if they have none."""
         if not self.table.size:
             return np.full(len(seeds), NEVER)
         found = self.table.find(seeds)
@@ -159,7 +162,7 @@ class Users:
 
     @contextmanager
     def editing(self, seeds: Hashes) -> Iterator[Groups]:
-        """Find or add the users of some rows, to change them. There must be a row."""
+        """Find or add the users of at least one row, and write back what is changed in them."""
         order, owners = seeds.argsort(), np.empty(len(seeds), np.int64)
         in_order = seeds.take(order)
         is_first = np.concatenate(([True], in_order[1:] != in_order[:-1]))
@@ -169,7 +172,7 @@ class Users:
         self.table.write(at, groups.users)
 
     def assign(self, rows: Rows, groups: Groups) -> Hashes:
-        """Returns the users whose first time moved back."""
+        """Put users in the variant of their earliest row. Return those who now joined earlier."""
         users, known = groups.users, groups.users["first_times"].copy()
         self.count_assignments(rows, groups, 1)
         users["first_times"] = first_times = groups.lower(known, rows.times)
@@ -241,7 +244,10 @@ class Users:
 def format_1_users(
     definition: Definition, seeds: Hashes, variants: NDArray[Any], exposures: Ints, totals: Floats
 ) -> Columns:
-    """Format 1's rows. Each stands for one event; without `exposure`, at an unknown time."""
+    """The rows of users that format 1 stored.
+
+    Each stands for one assigning event, whose time is unknown without `exposure`.
+    """
     size, own = len(seeds), Users(definition).signatures.take(variants)
     return {
         "keys": seeds,
@@ -265,5 +271,5 @@ def blank_added_columns(definition: Definition, size: int) -> Columns:
 
 
 def signature(variant: str) -> int:
-    """An odd number of 32 bits. It is part of the stored format."""
+    """A variant's name as an odd number of 32 bits. It is part of the stored format."""
     return xxh32_intdigest(variant.encode()) | 1

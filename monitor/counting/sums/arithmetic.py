@@ -49,12 +49,12 @@ from monitor.stats.weights import user_seeds
 
 
 def seeded(rows: AnyRows, salt: int) -> AnyRows:
-    """The rows with their users' seeds in one experiment in place of their hashes."""
+    """Replace the rows' user hashes by seeds, which differ from one experiment to the next."""
     return rows._replace(users=user_seeds(rows.users, salt))
 
 
 def with_rows(definition: Definition, tally: Tally, rows: Rows, now: float) -> Tally:
-    """The constant-memory path: fold `seeded` rows straight into the sums."""
+    """The tally with `seeded` rows added straight to its sums, for use without a ledger."""
     if not rows.size:
         return tally
     whole = _with_rows(definition, tally, rows, now)
@@ -100,7 +100,10 @@ def _with_rows(definition: Definition, tally: Tally, rows: Rows, now: float) -> 
 
 
 def with_change(tally: Tally, change: Floats, events: Ints, time_slice: Slices) -> Tally:
-    """Add a ledger's change, from `events` [phase, variant] in one slice of `in_time_order`."""
+    """The tally with a change of a ledger's sums added, and entered in one slice of time.
+
+    `events` [phase, variant] are those that caused it.
+    """
     timeline = merged_timelines([tally.timeline, time_slice.filled(events[None], change[None])])
     return replace(tally, sums=tally.sums + change, timeline=timeline)
 
@@ -167,7 +170,7 @@ def merged(tallies: Sequence[Tally]) -> Tally:
 
 
 def subtracted(tally: Tally, part: Tally) -> Tally:
-    """A tally without a ledger, after some of its events are taken back out."""
+    """The tally with a part of its events taken back out. Only for use without a ledger."""
     samples = {
         label: sample.without(part.samples[label]) if label in part.samples else sample
         for label, sample in tally.samples.items()

@@ -23,7 +23,7 @@ def phases_of(definition: Definition, times: Ints) -> Ints:
 
 
 def planned_shares(definition: Definition) -> Floats:
-    """[phase, variant]"""
+    """The planned share of each variant in each phase, as [phase, variant]."""
     return np.array(definition.shares)
 
 
@@ -47,7 +47,7 @@ class Projection(NamedTuple):
 
 
 def projection(earlier: Definition, definition: Definition, newest_time: int) -> Projection:
-    """`newest_time` is where the earlier sums' last phase ends."""
+    """How `earlier`'s axes map to `definition`'s. Its last phase ends at `newest_time`."""
     measures = measure_places(earlier, definition)
     columns = list(measures)
     if definition.settings.cuped:
@@ -70,7 +70,7 @@ def _target(definition: Definition, start: int, end: int) -> int:
 
 
 def rearranged(array: NDArray[Any], *axes: Places) -> NDArray[Any]:
-    """Given, for each leading axis, where each of its new places was before."""
+    """Reorder an array's leading axes, given where each new place was. New ones are zero."""
     for axis, places in enumerate(axes):
         moved = np.zeros((*array.shape[:axis], len(places), *array.shape[axis + 1 :]), array.dtype)
         for place, earlier in enumerate(places):

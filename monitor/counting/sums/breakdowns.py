@@ -61,7 +61,10 @@ class Axis(Enum):
 
 @dataclass(frozen=True, slots=True)
 class Cells:
-    """Never changed in place. Counts are integers, only as wide as they need to be."""
+    """A sparse array: a row of sums for each key in use.
+
+    It is never changed in place. Counts are integers, only as wide as they need to be.
+    """
 
     keys: Ints = field(default_factory=lambda: np.empty(0, np.int64))
     """Distinct, and ascending once `added`."""
@@ -77,7 +80,7 @@ class Cells:
         return self.where(np.asarray(self.rows.any(axis=1)))
 
     def moved(self, axis: Axis, moves: Iterable[tuple[int | None, int]]) -> "Cells":
-        """Given pairs of an old place and a new one. Cells in no old place are dropped."""
+        """Renumber one axis by pairs of an old place and a new one. Other cells are dropped."""
         places = axis.places(self.keys)
         parts = ((self.where(places == old), new - old) for old, new in moves if old is not None)
         return added([Cells(part.keys + axis.key(step), part.rows) for part, step in parts])
@@ -103,7 +106,7 @@ def integers_for(largest: float) -> np.dtype[Any]:
 
 
 class Placement(NamedTuple):
-    """Where rows count. One with a negative variant counts nowhere."""
+    """The phase, variant and segments that rows count in. A negative variant is in no arm."""
 
     seeds: Hashes
     phases: Ints
@@ -205,7 +208,7 @@ def _compacted(numbers: Ints) -> tuple[Ints, Ints]:
 
 @dataclass(frozen=True, slots=True)
 class Breakdowns:
-    """Additive, and empty for an experiment that has no segment and no quantile."""
+    """Sums by segment value, and histograms. Empty without a segment or a quantile."""
 
     totals: Cells = field(default_factory=Cells)
     """Rows of [1 + M], for each segment value and each column of the tally's sums."""
@@ -260,7 +263,7 @@ class Breakdowns:
         variants: Sequence[int | None],
         measures: Sequence[int | None],
     ) -> "Breakdowns":
-        """On another definition's axes, given where each of its variants and measures was.
+        """The same sums on another definition's axes.
 
         `phases` holds pairs of an old phase and a new one. A segment that changed starts empty.
         """
@@ -280,7 +283,7 @@ class Breakdowns:
         )
 
     def arrays(self) -> dict[str, NDArray[Any]]:
-        """The names are part of the stored format."""
+        """Its contents as named arrays. The names are part of the stored format."""
         arrays: dict[str, NDArray[Any]] = {}
         for name, cells in (("segments", self.totals), ("histograms", self.histograms)):
             if len(cells.keys):
@@ -291,7 +294,7 @@ class Breakdowns:
     def from_arrays(
         cls, definition: Definition, arrays: Mapping[str, NDArray[Any]]
     ) -> "Breakdowns":
-        """Raises `LookupError` or `ValueError` for arrays that do not fit."""
+        """The reverse of `arrays`. Raises `LookupError` or `ValueError` if they do not fit."""
 
         def read(name: str, width: int) -> Cells:
             if (keys := arrays.get(f"{name}/keys")) is None:
@@ -330,7 +333,7 @@ def _group_moves(earlier: Definition, definition: Definition) -> Iterator[tuple[
 
 
 def overall_histograms(definition: Definition, breakdowns: Breakdowns) -> dict[int, Histogram]:
-    """By measure column, with the axes [variant, phase]."""
+    """The histograms over all users, by their place, with the axes [variant, phase]."""
     found = _histograms(definition, breakdowns, range(ALL_USERS, ALL_USERS + 1), PRECISION)
     return {measure: histogram.within(0) for measure, histogram in found.items()}
 
@@ -338,13 +341,13 @@ def overall_histograms(definition: Definition, breakdowns: Breakdowns) -> dict[i
 def segment_histograms(
     definition: Definition, breakdowns: Breakdowns, segment: str
 ) -> dict[int, Histogram]:
-    """By measure column, with the axes [value, variant, phase]."""
+    """One segment's histograms, by their place, with the axes [value, variant, phase]."""
     groups = segment_groups(definition)[segment]
     return _histograms(definition, breakdowns, groups, SEGMENT_PRECISION)
 
 
 def segment_sums(definition: Definition, breakdowns: Breakdowns, segment: str) -> Floats:
-    """[value, phase, variant, measure, 1 + M]"""
+    """One segment's sums, as [value, phase, variant, measure, 1 + M]."""
     groups = segment_groups(definition)[segment]
     cells = _of_groups(breakdowns.totals, groups)
     shape = len(groups), definition.phases, len(definition.variants), definition.width
@@ -386,7 +389,7 @@ def _of_groups(cells: Cells, groups: range) -> Cells:
 def broken_down(
     definition: Definition, breakdowns: Breakdowns, rows: Rows, phases: Ints | None
 ) -> Breakdowns:
-    """With `seeded` rows added, each in the segments that it names itself."""
+    """The breakdowns with `seeded` rows added, each under its own segment values."""
     if not definition.segments and not definition.histograms:
         return breakdowns
     phases = np.zeros(rows.size, np.int64) if phases is None else phases
@@ -404,7 +407,10 @@ def broken_down(
 def with_segment_users(
     definition: Definition, samples: Samples, rows: Rows, phases: Ints | None
 ) -> Samples:
-    """Each value has a sample of its own, so that a rare one is tested as well as a common one."""
+    """The samples with the rows' users added under their segment values.
+
+    Each value has a sample of its own, so that a rare one is tested as well as a common one.
+    """
     for segment, values in zip(definition.segments, rows.segments.T, strict=False):
         labels = sample_labels(definition, segment)
         ceilings = [max(s.ceiling for s in by_phase(samples, x, definition.phases)) for x in labels]
@@ -420,13 +426,13 @@ def with_segment_users(
 
 
 def samples_in_use(definition: Definition, samples: Samples) -> Samples:
-    """Without those of segments that the definition does not have."""
+    """Drop the samples of segments that the definition does not have."""
     labels = {EVERYONE}.union(*(sample_labels(definition, name) for name in definition.segments))
     return {key: sample for key, sample in samples.items() if label_and_phase(key)[0] in labels}
 
 
 def sample_labels(definition: Definition, segment: str) -> list[str]:
-    """One for each value. They follow the segment's meaning, so renaming it changes none."""
+    """The label of each segment value's sample. Renaming the segment changes none."""
     settings = definition.config.segments[segment]
     meaning = xxh3_64_hexdigest(described(settings).encode())
     return [f"segment/{meaning}/{place}" for place in range(len(settings.labels))]

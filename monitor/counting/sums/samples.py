@@ -43,7 +43,7 @@ def by_phase(samples: Samples, label: str, phases: int) -> list[UserSample]:
 def with_users(
     samples: Samples, label: str, seeds: Hashes, phases: Ints | None, variants: Ints
 ) -> Samples:
-    """`phases` may be None where there is only one."""
+    """The samples with some users added under a label. With one phase, `phases` may be None."""
     if phases is None or not phases.any():
         return {**samples, label: samples.get(label, _NO_ONE).including(seeds, variants)}
     grown = dict(samples)
@@ -84,7 +84,7 @@ class Census:
         self._ceiling: int | None = None
 
     def add(self, seeds: Hashes, phases: Ints | None, variants: Ints) -> None:
-        """`phases` may be None where there is only one."""
+        """Note where some users were seen. With one phase, `phases` may be None."""
         cells = variants if phases is None else phases * self._shape[1] + variants
         keys = seeds & ~self._cell_mask | cells.astype(np.uint64)
         if self._size - self._sorted + len(keys) > _MAX_UNSORTED:
@@ -98,7 +98,7 @@ class Census:
         self._size += len(keys)
 
     def samples(self) -> list[UserSample]:
-        """For each phase, with one entry for all the users who were seen in the same places."""
+        """The census as a sample for each phase. Users seen in the same arms share an entry."""
         self._compact()
         kinds: Counter[bytes] = Counter()
         for keys in self._whole_users():
@@ -125,7 +125,7 @@ class Census:
         self._size = self._sorted = size
 
     def _whole_users(self) -> Iterator[Hashes]:
-        """The keys in chunks that part no user's."""
+        """The keys in chunks, such that all of one user's are in the same chunk."""
         keys = self._keys[: self._size]
         cuts = keys.searchsorted(keys[_CHUNK::_CHUNK] & ~self._cell_mask)
         return (chunk for chunk in np.split(keys, cuts) if len(chunk))

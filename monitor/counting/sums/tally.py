@@ -37,7 +37,10 @@ _REST = "outsize/rest/"
 
 @dataclass(frozen=True, slots=True)
 class Tally:
-    """Never changed in place, so a stored tally always matches its offset."""
+    """An experiment's sums and counts over some of its events. Tallies add up.
+
+    It is never changed in place, so a stored tally always matches its offset.
+    """
 
     sums: Floats
     """[phase, variant, measure, 1 + M]"""
@@ -114,7 +117,7 @@ def format_1_tally(
     moments: Floats | None = None,
     **counters: Any,
 ) -> Tally:
-    """From what format 1 stored, which had no phase axis. It all goes to the first phase."""
+    """A tally from what format 1 stored. That had no phases, so all goes to the first."""
     tally = replace(empty_tally(definition), samples={EVERYONE: sample}, oldest_time=0, **counters)
     tally.sums[0] = sums
     if tally.moments is not None:
@@ -127,7 +130,7 @@ def outsize_of(tally: Tally) -> Outsize:
 
 
 def summed_arrays(tally: Tally) -> dict[str, Any]:
-    """Those that add up place by place."""
+    """The tally's arrays that are added element by element, by name."""
     return {name: array for name in _ARRAYS if (array := getattr(tally, name)) is not None}
 
 
@@ -156,7 +159,10 @@ def tally_arrays(tally: Tally) -> dict[str, NDArray[Any]]:
 
 
 def tally_from_arrays(definition: Definition, arrays: Mapping[str, NDArray[Any]]) -> Tally:
-    """Raises `LookupError`, `TypeError` or `ValueError` for arrays that do not fit."""
+    """The reverse of `tally_arrays`.
+
+    Raises `LookupError`, `TypeError` or `ValueError` for arrays that do not fit the definition.
+    """
     empty = empty_tally(definition)
     arrays = {name: getattr(empty, name) for name in ADDED_ARRAYS} | dict(arrays)
     newest_time, oldest_time, *counts = arrays["counters"].tolist()

@@ -30,6 +30,8 @@ _FAR = 30 * 86_400_000_000  # this far from the other events, a time is a mistak
 
 @dataclass(frozen=True, slots=True)
 class Timeline:
+    """Counts of events and their sums, in each of a few slices of event time."""
+
     shift: int = _FINEST_SHIFT
     spans: Ints = field(default_factory=lambda: np.empty((0, 2), np.int64))
     """[slice, 2]: the first and last event time in each, ascending."""
@@ -51,7 +53,7 @@ class Timeline:
         return Timeline(self.shift, self.spans[chosen], self.events[chosen], self.sums[chosen])
 
     def core(self) -> "Timeline":
-        """Without stray slices, and those whose events were all taken back."""
+        """The slices of the bulk of the events, without strays and without empty ones."""
         if not ((sizes := self.sizes) > 0).all():
             return self.take(np.flatnonzero(sizes > 0)).core()
         return self.take(_core(self.spans, sizes)) if len(self) else self
@@ -83,7 +85,7 @@ class Slices(NamedTuple):
     spans: Ints
 
     def filled(self, events: Floats | Ints, sums: Floats) -> Timeline:
-        """From arrays that start with the slice axis. A further, last slice is left out."""
+        """A timeline of these slices. The arrays may have one more, which is left out."""
         count = len(self.spans)
         kept = np.ascontiguousarray(sums[:count, ..., : 1 + REPLICATES])
         return Timeline(self.shift, self.spans, events[:count].astype(np.float64), kept)
@@ -202,7 +204,7 @@ def _coarse_enough(ordered_times: Ints, shift: int) -> int:
 
 
 def _fences(first: int, last: int, least_reach: int = 0) -> tuple[int, int]:
-    """Times that are further from a span than it is long do not belong with it."""
+    """The earliest and latest times that belong with a span: as far off as it is long."""
     reach = max(last - first, _LEAST_REACH, least_reach)
     return first - reach, last + reach
 

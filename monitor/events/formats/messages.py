@@ -40,6 +40,8 @@ _REASONS = {
 
 
 class ReadingSpeed:
+    """Whether a topic's records take the fast path in C or the slow one in Python, and why."""
+
     def __init__(self, topic: str, roots: Collection[str], declined: Counter[Declined]) -> None:
         self._topic = topic
         self._outside = [root for root in (KEY, HEADERS) if root in roots]
@@ -85,6 +87,8 @@ class Record(Protocol):
 
 
 class MessageDecoder:
+    """Decodes one topic's Kafka records, in whichever format the config gives it."""
+
     def __init__(self, events: Events, topic: str, paths: Iterable[str]) -> None:
         reading, paths = events.for_topic(topic), list(paths)
         self._format = format = reading.format
@@ -107,7 +111,10 @@ class MessageDecoder:
         self.speed = ReadingSpeed(topic, self._roots, self._payloads.declined)
 
     def decode(self, records: Sequence[Record], payloads: Sequence[bytes | None]) -> Batch:
-        """Raises `RegistryUnavailableError`, and nothing for a bad record."""
+        """The records as a batch. A bad one is listed there, and raises nothing.
+
+        Raises `RegistryUnavailableError` if a schema cannot be fetched.
+        """
         for schemas in self._schemas:
             schemas.lookups.expect_new_schemas()
         if self._schemas and _any_has_headers(records):

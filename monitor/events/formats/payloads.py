@@ -42,7 +42,7 @@ def parse_json_payload(payload: bytes) -> Any:
 
 
 class PayloadDecoder:
-    """Gives C every record first, and parses those that it declines."""
+    """Decodes payloads to a batch: in C where it can, and the others in Python."""
 
     def __init__(
         self,
@@ -126,7 +126,7 @@ def _together(scanned: Batch, parsed: Batch) -> Batch:
 
 
 def parse_tsv(payload: bytes, columns: Sequence[str | None]) -> dict[str, str]:
-    r"""The cells that are named and filled. Nothing is quoted.
+    """A line's cells by column name, leaving out empty ones. Nothing is quoted.
 
     >>> parse_tsv(b"u1\t\tx\n", ["user", "amount", None])
     {'user': 'u1'}

@@ -82,7 +82,7 @@ class Store:
 
 
 class Scanned(Repeating):
-    """C converts the ordinary cells, and `values` and `times` the others, as in any column."""
+    """A column that C has filled. It converts ordinary cells, and leaves others to Python."""
 
     def __init__(self, cells: Cells, store: Store) -> None:
         self._cells, self._store = cells, store
@@ -96,7 +96,7 @@ class Scanned(Repeating):
         return super().__getitem__(at)
 
     def or_else(self, fallback: "Scanned") -> "Scanned":
-        """With another column of the same batch where this one is blank."""
+        """This column, with the values of another of the same batch where it is blank."""
         if not (blanks := self.blanks()).any():
             return self
         own, other = (column._cells.view(_WHOLE_CELL) for column in (self, fallback))

@@ -154,6 +154,8 @@ class Declined(IntEnum):
 
 
 class Scanner:
+    """Reads the config's fields out of payloads with the C module."""
+
     def __init__(
         self,
         paths: Sequence[str],

@@ -28,6 +28,8 @@ Named = dict[str, Any]
 
 
 class AvroFormat:
+    """Makes a reader for each Avro schema."""
+
     schema_type = "AVRO"
     text_form: str | None = None
 

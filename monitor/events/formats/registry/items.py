@@ -11,6 +11,8 @@ _MAX_SCALE = 1 << 17  # beyond PostgreSQL's
 
 
 class ItemBudget:
+    """Counts the items that one record expands to, and refuses it past the limit."""
+
     def __init__(self) -> None:
         self._left = MAX_ITEMS
 

@@ -98,7 +98,7 @@ def schema_name(frame: bytes) -> str:
 
 
 class _Allowance:
-    """A token bucket of fruitless requests."""
+    """Limits how often the registry is asked for schemas that it turns out not to have."""
 
     def __init__(self) -> None:
         self._full_at = 0.0
@@ -112,7 +112,10 @@ class _Allowance:
 
 
 class Lookups:
-    """Raises `UnusableRecordError` only on the registry's own word that it has no such schema."""
+    """Fetches schemas from the registry.
+
+    It raises `UnusableRecordError` only when the registry says that it has no such schema.
+    """
 
     def __init__(self, settings: Mapping[str, str], subject: str | None, form: str | None) -> None:
         self._client = registry_client(settings)

@@ -23,6 +23,8 @@ _VARINT, _SIZED, _FIXED_BYTES = 0, 2, {1: 8, 5: 4}  # wire types
 
 
 class ProtobufFormat:
+    """Makes a reader for each Protobuf schema."""
+
     schema_type = "PROTOBUF"
     text_form: str | None = "serialized"
 

@@ -17,7 +17,7 @@ _FORMAT_NAMES = {"AVRO": "avro", "PROTOBUF": "protobuf", "JSON": "json_schema"}
 
 
 class Reader(NamedTuple):
-    """Both take what follows the schema's id."""
+    """Reads the records of one schema. Both parts take the bytes after the schema's id."""
 
     read: Callable[[bytes], Any]
     plan: Callable[[Program, bytes], bytes]
@@ -25,6 +25,8 @@ class Reader(NamedTuple):
 
 
 class Format(Protocol):
+    """Avro or Protobuf: makes a reader from a schema."""
+
     schema_type: str
     text_form: str | None
     """The form in which to ask the registry for a schema."""
@@ -34,6 +36,8 @@ class Format(Protocol):
 
 
 class Schemas:
+    """One topic's readers, each made when a record first names its schema."""
+
     def __init__(self, settings: Mapping[str, str], format: Format, subject: str | None) -> None:
         self.lookups = Lookups(settings, subject, format.text_form)
         self._format = format
