@@ -16,7 +16,8 @@ from monitor.arrays import Flags, Ints
 from monitor.config import Config, define_all
 from monitor.editions.history import Log, Logs
 from monitor.events.extraction import Extractor
-from monitor.events.formats.messages import MessageDecoder, RegistryUnavailableError
+from monitor.events.formats.messages import MessageDecoder
+from monitor.events.outcomes import RegistryUnavailableError
 from monitor.kafka.clients import Clients, KafkaUnavailableError
 from monitor.kafka.cluster import Cluster, Source
 from monitor.kafka.log_reader import earliest_records

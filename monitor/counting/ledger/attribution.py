@@ -1,23 +1,101 @@
-"""Giving each event to its user, or keeping it until an exposure claims it or it is too late."""
+"""Giving each event to its user, by its time since their first exposure.
+
+An outcome waits until an exposure claims it or it is too late, and then counts for each measure
+whose conversion window it falls in.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 
-from monitor.arrays import Flags, Hashes, Ints, run_starts
+from monitor.arrays import Flags, Floats, Hashes, Ints, run_starts
 from monitor.config import Definition
+from monitor.config.times import microseconds
 from monitor.counting.ledger.projection import are_ignored, projected_rows
-from monitor.counting.ledger.table import is_among
+from monitor.counting.ledger.table import Records, Table, is_among
 from monitor.counting.ledger.users import Groups, Users
-from monitor.counting.ledger.windows import Windows
 from monitor.counting.sums import NEVER
 from monitor.events.rows import NO_VARIANT, Rows, joined, no_rows_of
 from monitor.report import Attribution
+
+_BLOCK = 1 << 17  # rows at a time, to keep temporaries small
 
 _DAY = 86_400_000_000
 _MOST_EXPIRED = 10_000  # in each part of a ledger
 
 
+class Windows:
+    """The measures' conversion windows.
+
+    An event counts for a measure if `after` <= its age < `within`. Its age is the microseconds
+    since its user's first exposure.
+    """
+
+    def __init__(self, definition: Definition) -> None:
+        measures = definition.measures
+        self.columns = [column for column, measure in enumerate(measures) if measure.has_window]
+        self._after = np.array([round((m.after or 0) * 1e6) for m in measures], np.int64)
+        self._within = np.array(
+            [round(m.within * 1e6) if m.within else NEVER for m in measures], np.int64
+        )
+        self._edges = sorted({*self._after.tolist(), *self._within.tolist()} - {0, NEVER})
+
+    def hold(self, ages: Ints) -> Floats:
+        """For each measure and age, 1 if that age is inside the measure's window, and else 0."""
+        holds = np.ones((len(self._after), len(ages)))
+        for column in self.columns:
+            holds[column] = (self._after[column] <= ages) & (ages < self._within[column])
+        return holds
+
+    def could_change(self, ages: Ints, greatest_ages: Ints) -> Flags:
+        """Whether an earlier exposure, which adds to an event's age, could take it past an edge."""
+        crosses = np.zeros(len(ages), np.bool_)
+        for edge in self._edges:
+            crosses |= (ages < edge) & (edge <= greatest_ages)
+        return crosses
+
+
+class OpenWindows:
+    """How many users' windows are still open at some event time, [variant, measure]."""
+
+    def __init__(self, definition: Definition) -> None:
+        self.counts = np.zeros((len(definition.variants), len(definition.measures)), np.int64)
+        self._lengths = {
+            # One with no end counts as open until it has begun.
+            column: round((measure.within or measure.after or 0) * 1e6)
+            for column, measure in enumerate(definition.measures)
+            if measure.has_window
+        }
+        self._end = microseconds(end) if (end := definition.settings.end) else NEVER
+        self._now = NEVER
+
+    def add(self, first_times: Ints, variants: Ints, sign: int) -> None:
+        """Count some users in, or with a `sign` of -1 out. A negative variant is in no arm."""
+        self._add(first_times, variants, sign, self._now)
+
+    def _add(self, first_times: Ints, variants: Ints, sign: int, now: int) -> None:
+        for column, length in self._lengths.items():
+            places = (variants + 1) * ((first_times > now - length) & (variants >= 0))
+            self.counts[:, column] += sign * np.bincount(places, None, len(self.counts) + 1)[1:]
+
+    def move_to(self, now: int, table: Table, variants_of: Callable[[Records], Ints]) -> None:
+        """Count again the users whose windows close between the last time and `now`."""
+        then, now = self._now, min(now, self._end)
+        for start in range(0, table.size if now != then else 0, _BLOCK):
+            first_times = table["first_times"][start : start + _BLOCK].copy()
+            closes = np.zeros(len(first_times), np.bool_)
+            for length in self._lengths.values():
+                closes |= (first_times > then - length) != (first_times > now - length)
+            variants = variants_of(users := table.records(start + np.flatnonzero(closes)))
+            self._add(users["first_times"], variants, -1, then)
+            self._add(users["first_times"], variants, 1, now)
+        self._now = now
+
+
 class WaitingRoom:
-    """Holds at most `capacity` rows, in order of arrival. Their `users` are seeds.
+    """Events that are kept until an exposure settles them, or their lateness runs out.
+
+    It holds at most `capacity` rows, in order of arrival. Their `users` are seeds.
 
     Rows are dropped by time or by a rule that the user table decides, so only arrivals are stored.
     """
@@ -45,7 +123,7 @@ class WaitingRoom:
             self.size += rows.size
 
     def keep(self, stays: Flags) -> int:
-        """Returns how many rows went."""
+        """Drop the rows that are not flagged, and return how many went."""
         gone = self.size - int(np.count_nonzero(stays))
         if gone:
             self._stored = int(np.count_nonzero(stays[: self._stored]))
@@ -64,7 +142,7 @@ class WaitingRoom:
         return expired
 
     def discount(self, count: int) -> None:
-        """So many of the rows that were given up have been offered again."""
+        """Lower the counts of expired and overflowed rows, which a recount has read again."""
         expired = min(count, self.expired)
         self.expired -= expired
         self.overflowed = max(0, self.overflowed - (count - expired))
@@ -84,7 +162,7 @@ class WaitingRoom:
         return [self.expired_before, self.overflowed_before, self.expired, self.overflowed]
 
     def load(self, rows: Rows | None, notes: list[int]) -> None:
-        """Take back stored arrivals, less those that were dropped by time."""
+        """Restore the stored rows and counters. Rows that had expired are left out."""
         self.expired_before, self.overflowed_before, self.expired, self.overflowed = notes
         if rows is not None:
             self.admit(rows.take(rows.times >= max(self.expired_before, self.overflowed_before)))
@@ -127,7 +205,10 @@ class _JudgedRows(Rows):
 
 
 class Attributor:
-    """Within the lateness, the users' totals do not depend on the order of arrival."""
+    """Assigns users by their exposures, and credits each event to its user's totals.
+
+    Within the lateness, the totals do not depend on the order of arrival.
+    """
 
     def __init__(self, definition: Definition, capacity: int, *, is_finite: bool) -> None:
         self.users = Users(definition)
@@ -194,7 +275,7 @@ class Attributor:
         return outcomes.times >= self.users.first_times(outcomes.users)
 
     def expire(self, horizon: int) -> None:
-        """No exposure is expected from before `horizon` any more."""
+        """Give up on exposures from before `horizon`, and drop the events kept for them."""
         has_advanced = horizon > self.waiting.expired_before
         expired = self.waiting.expire(horizon)
         if self._recently_expired and has_advanced:
@@ -217,14 +298,14 @@ class Attributor:
             self.users.credit_alone(moved.take(differs), weights[:, differs])
 
     def drop_settled(self) -> None:
-        """After the table was filled from elsewhere, keep only the rows that it leaves open."""
+        """After a restore or a recount, drop the kept events that the users' rows settle."""
         self.waiting.keep(~self.can_claim(self.waiting.rows))
         rows = self._judged
         rows.first_times[:] = self.users.first_times(rows.users)
         self.provisional.keep((rows.first_times != NEVER) & self._could_change(rows))
 
     def inherit(self, earlier: "Attributor", was: Definition, since: int | None) -> Rows:
-        """Take over the rooms' rows from before `since`. Returns the later ones that waited."""
+        """Copy the events that `earlier` keeps from before `since`. Return the later outcomes."""
         later = []
         for name, room in self.rooms.items():
             rows = projected_rows(earlier.rooms[name].rows, was, self._definition)

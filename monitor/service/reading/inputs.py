@@ -16,7 +16,7 @@ from confluent_kafka import Consumer
 
 from monitor.config import Config
 from monitor.editions.isolation import Isolation, is_shared
-from monitor.events.formats.messages import RegistryUnavailableError
+from monitor.events.outcomes import RegistryUnavailableError
 from monitor.kafka.clients import Clients
 from monitor.kafka.cluster import OffsetAndEpoch, Source
 from monitor.kafka.input_reader import Chunk, InputReader
