@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from monitor.analysis import report_experiment
-from monitor.analysis.course import DEFAULT_LIFT
+from monitor.analysis.trend import DEFAULT_LIFT
 from monitor.arrays import Floats
 from monitor.config import Definition
 from monitor.counting.sums import empty_tally, seeded, with_rows

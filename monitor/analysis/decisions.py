@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 
-from monitor.analysis.progress import Progress
+from monitor.analysis.timing import Timing
 from monitor.config import Experiment
 from monitor.report import (
     Action,
     Comparison,
     Decision,
     DecisionReason,
-    Ground,
     Guardrail,
     GuardrailStatus,
+    Rationale,
 )
 from monitor.report.wording import duration, lift, percent
 
@@ -43,10 +43,10 @@ def decide(
     variant: str,
     comparisons: Sequence[Comparison],
     guardrails: Sequence[Guardrail],
-    progress: Progress,
+    timing: Timing,
 ) -> Decision:
     own = {c.metric: c for c in comparisons if c.variant == variant}
-    elapsed = progress.durations[variant]
+    elapsed = timing.durations[variant]
     goals = [own[metric] for metric in settings.metrics if metric in own]
     guards = [(guard, own[guard.metric]) for guard in guardrails if guard.variant == variant]
 
@@ -60,40 +60,42 @@ def decide(
     # A goal with no verdict may be hiding a harm, so it holds back a gain in another.
     obstacles += _unready(goals)
     obstacles += [
-        Ground(DecisionReason.NOT_READY, f"{metric} is not counted yet", metric)
+        Rationale(DecisionReason.NOT_READY, f"{metric} is not counted yet", metric)
         for metric in settings.metrics
         if metric not in own
     ]
     obstacles += [_doubt(*guard) for guard in guards if guard[0].status is GuardrailStatus.UNKNOWN]
     obstacles += [
-        Ground(DecisionReason.GUARDRAIL_UNKNOWN, f"guardrail {metric} is not counted yet", metric)
+        Rationale(
+            DecisionReason.GUARDRAIL_UNKNOWN, f"guardrail {metric} is not counted yet", metric
+        )
         for metric in settings.guardrails
         if metric not in own
     ]
     obstacles += _too_soon(settings.min_duration, elapsed)
     if gains and not obstacles:
-        safe = [Ground(DecisionReason.GUARDRAILS_SAFE, "every guardrail is safe")] * bool(guards)
+        safe = [Rationale(DecisionReason.GUARDRAILS_SAFE, "every guardrail is safe")] * bool(guards)
         return Decision(variant, Action.SHIP, (*gains, *safe), elapsed)
-    if progress.has_ended:
-        ended = Ground(DecisionReason.ENDED, "the experiment has ended")
+    if timing.has_ended:
+        ended = Rationale(DecisionReason.ENDED, "the experiment has ended")
         return Decision(variant, Action.INCONCLUSIVE, (ended, *obstacles), elapsed)
-    if progress.is_past_end:
+    if timing.is_past_end:
         words = "the end has passed, but events from before it may still be unread or on their way"
-        obstacles.append(Ground(DecisionReason.END_UNREAD, words))
+        obstacles.append(Rationale(DecisionReason.END_UNREAD, words))
     return Decision(variant, Action.WAIT, tuple(obstacles), elapsed)
 
 
-def _moved(goal: Comparison) -> Ground:
+def _moved(goal: Comparison) -> Rationale:
     is_better = goal.verdict > 0
     reason = DecisionReason.GOAL_BETTER if is_better else DecisionReason.GOAL_WORSE
     words = f"{goal.metric} is {'better' if is_better else 'worse'}{_by(goal)}"
-    return Ground(reason, words, goal.metric)
+    return Rationale(reason, words, goal.metric)
 
 
-def _breach(guardrail: Guardrail, comparison: Comparison) -> Ground:
+def _breach(guardrail: Guardrail, comparison: Comparison) -> Rationale:
     words = f"guardrail {guardrail.metric} is worse{_by(comparison)}, beyond its margin of "
     words += percent(guardrail.margin)
-    return Ground(DecisionReason.GUARDRAIL_BREACHED, words, guardrail.metric)
+    return Rationale(DecisionReason.GUARDRAIL_BREACHED, words, guardrail.metric)
 
 
 def _by(comparison: Comparison) -> str:
@@ -101,20 +103,20 @@ def _by(comparison: Comparison) -> str:
     return "" if estimate is None else f" ({lift(estimate)})"
 
 
-def _level(goals: Sequence[Comparison]) -> Iterator[Ground]:
+def _level(goals: Sequence[Comparison]) -> Iterator[Rationale]:
     if level := [goal.metric for goal in goals if goal.ready]:
         words = f"no clear gain in {' or '.join(level)}"
-        yield Ground(DecisionReason.NO_GOAL_BETTER, words, level[0] if len(level) == 1 else None)
+        yield Rationale(DecisionReason.NO_GOAL_BETTER, words, level[0] if len(level) == 1 else None)
 
 
-def _unready(goals: Sequence[Comparison]) -> Iterator[Ground]:
+def _unready(goals: Sequence[Comparison]) -> Iterator[Rationale]:
     for reason in dict.fromkeys(goal.reasons[0] for goal in goals if not goal.ready):
         held = [goal.metric for goal in goals if goal.reasons[:1] == (reason,)]
         words = f"no verdict on {' or '.join(held)}: {reason.explanation}"
-        yield Ground(DecisionReason.NOT_READY, words, held[0] if len(held) == 1 else None)
+        yield Rationale(DecisionReason.NOT_READY, words, held[0] if len(held) == 1 else None)
 
 
-def _doubt(guardrail: Guardrail, comparison: Comparison) -> Ground:
+def _doubt(guardrail: Guardrail, comparison: Comparison) -> Rationale:
     worst, margin = _harm(comparison)[1], percent(guardrail.margin)
     if not comparison.ready:
         words = f"has no verdict: {comparison.reasons[0].explanation}"
@@ -123,13 +125,13 @@ def _doubt(guardrail: Guardrail, comparison: Comparison) -> Ground:
     else:
         words = f"may be up to {worst:.1%} worse, and its margin is {margin}"
     words = f"guardrail {guardrail.metric} {words}"
-    return Ground(DecisionReason.GUARDRAIL_UNKNOWN, words, guardrail.metric)
+    return Rationale(DecisionReason.GUARDRAIL_UNKNOWN, words, guardrail.metric)
 
 
-def _too_soon(least: float | None, elapsed: float | None) -> Iterator[Ground]:
+def _too_soon(least: float | None, elapsed: float | None) -> Iterator[Rationale]:
     if least and elapsed is None:
         words = f"it must run for {duration(least)}, and no event has a time to tell by"
-        yield Ground(DecisionReason.MIN_DURATION, words)
+        yield Rationale(DecisionReason.MIN_DURATION, words)
     elif least and elapsed is not None and elapsed < least:
         words = f"it must run for {duration(least)}, which is {duration(least - elapsed)} more"
-        yield Ground(DecisionReason.MIN_DURATION, words)
+        yield Rationale(DecisionReason.MIN_DURATION, words)

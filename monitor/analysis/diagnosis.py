@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from monitor.analysis.progress import Progress
+from monitor.analysis.timing import Timing
 from monitor.config import Definition
 from monitor.counting.population import Population
 from monitor.counting.sums.timeline import Timeline
@@ -40,9 +40,7 @@ def suggested_phase(
     return None
 
 
-def warnings_of(
-    definition: Definition, population: Population, progress: Progress
-) -> Iterator[str]:
+def warnings_of(definition: Definition, population: Population, timing: Timing) -> Iterator[str]:
     users, settings = population.users, definition.settings
     are_notable = users > _NOTABLE_SHARE * users.sum(axis=1, keepdims=True)
     for phase, place in np.argwhere(are_notable & (population.shares == 0)).tolist():
@@ -51,7 +49,7 @@ def warnings_of(
             f"{definition.variants[place]} has a share of 0{since}, yet {users[phase, place]:,.0f} "
             "users were seen in it; their events there are in no comparison"
         )
-    if settings.end and progress.has_ended and progress.first and progress.newest:
+    if settings.end and timing.has_ended and timing.first and timing.newest:
         end = settings.end.timestamp()
-        if (gap := end - progress.newest) > _SHORTFALL * (end - progress.first):
+        if (gap := end - timing.newest) > _SHORTFALL * (end - timing.first):
             yield f"the events stop {duration(gap)} before the end; check that none are missing"

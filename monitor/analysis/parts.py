@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from monitor.analysis.course import Course
 from monitor.analysis.diagnosis import suggested_phase, warnings_of
 from monitor.analysis.per_user import with_ledger_counts
-from monitor.analysis.progress import Progress
 from monitor.analysis.segments import segment_reports
+from monitor.analysis.timing import Timing
+from monitor.analysis.trend import Trend
 from monitor.analysis.verdicts import (
     comparisons_of,
     defined,
@@ -35,7 +35,7 @@ from monitor.report import (
 # A denominator such as 1e-300 overflows what follows from it, which is then reported as undefined.
 @np.errstate(over="ignore", invalid="ignore")
 def report_part(
-    definition: Definition, tally: Tally, coverage: Coverage, progress: Progress
+    definition: Definition, tally: Tally, coverage: Coverage, timing: Timing
 ) -> ExperimentReport:
     settings, since = definition.settings, definition.since
     samples = by_phase(tally.samples, EVERYONE, definition.phases)
@@ -46,16 +46,16 @@ def report_part(
     histograms = overall_histograms(definition, tally.breakdowns)
     estimates = estimates_of(definition, ArmSums(tally.sums, population, histograms, tally.moments))
     standing = standing_reasons(definition, tally, population, coverage)
-    found, course = list[Comparison](), None
+    found, trend = list[Comparison](), None
     for estimate in estimates:
         etas = None
         if isinstance(estimate, Ratios):  # the timeline holds only sums
-            course = Course(estimate, progress.timeline)
-            etas = None if progress.has_ended else course.detection_etas()
-        found += comparisons_of(estimate, standing, is_final=progress.is_final, etas=etas)
+            trend = Trend(estimate, timing.timeline)
+            etas = None if timing.has_ended else trend.detection_etas()
+        found += comparisons_of(estimate, standing, is_final=timing.is_final, etas=etas)
     comparisons = tuple(sorted(found, key=lambda each: definition.metrics.index(each.metric)))
     phases, totals = _phases(definition, population), tally.sums[..., 0].sum(axis=0)
-    now = max(progress.newest or 0.0, coverage.read_until or 0.0)
+    now = max(timing.newest or 0.0, coverage.read_until or 0.0)
     current = sum(start <= now * 1e6 for start in definition.phase_starts)
     missing = dict(enumerate(tally.missing[:, 1].tolist()))
     report = ExperimentReport(
@@ -81,9 +81,9 @@ def report_part(
         metric_since=dict.fromkeys(definition.metrics, since / 1e6) if since else {},
         phases=phases,
         current_phase=current + 1,
-        suggested_phase=suggested_phase(definition, progress.timeline, population),
-        warnings=tuple(warnings_of(definition, population, progress)),
-        history=partial(_history, course, comparisons, progress.newest),
+        suggested_phase=suggested_phase(definition, timing.timeline, population),
+        warnings=tuple(warnings_of(definition, population, timing)),
+        history=partial(_history, trend, comparisons, timing.newest),
         segments=segment_reports(definition, tally, standing),
         values_missing={m: missing[c] for m, c in definition.columns.items() if missing.get(c)},
     )
@@ -91,7 +91,7 @@ def report_part(
 
 
 def _history(
-    course: Course | None,
+    trend: Trend | None,
     comparisons: tuple[Comparison, ...],
     newest: float | None,
     metric: str,
@@ -101,7 +101,7 @@ def _history(
     comparison = {(c.metric, c.variant): c for c in comparisons}[metric, variant]
     if newest is None:
         return ()
-    earlier = course.history(metric, variant)[:-1] if course else ()
+    earlier = trend.history(metric, variant)[:-1] if trend else ()
     fixed, sequential = comparison.interval(), comparison.interval(method="sequential")
     figures = fixed.estimate, fixed.lower, fixed.upper, sequential.lower, sequential.upper
     return (*(point for point in earlier if point.time < newest), HistoryPoint(newest, *figures))

@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
-from monitor.analysis.course import DEFAULT_LIFT
 from monitor.analysis.decisions import decide, guardrail_of
 from monitor.analysis.parts import report_part
-from monitor.analysis.progress import credible_timeline, progress_of
 from monitor.analysis.segments import joined_segments
+from monitor.analysis.timing import credible_timeline, timing_of
+from monitor.analysis.trend import DEFAULT_LIFT
 from monitor.config import Definition, Experiment
 from monitor.counting.sums import Tally
 from monitor.report import Coverage, ExperimentReport, HistoryPoint
@@ -26,11 +26,11 @@ def report_experiment(
     """
     settings = definition.settings
     coverages = [coverage, *(part[2] for part in later)]
-    progress = progress_of(definition, tally, coverages)
-    reports = [report_part(definition, tally, coverage or Coverage(), progress)]
+    timing = timing_of(definition, tally, coverages)
+    reports = [report_part(definition, tally, coverage or Coverage(), timing)]
     for part in later:
         own = credible_timeline(part[1])
-        reports.append(report_part(*part, replace(progress, timeline=own)))
+        reports.append(report_part(*part, replace(timing, timeline=own)))
     report = _joined(reports, settings) if later else reports[0]
     guardrails = tuple(
         guardrail_of(comparison, settings.guardrails[comparison.metric])
@@ -42,10 +42,10 @@ def report_experiment(
         goals=settings.metrics,
         guardrails=guardrails,
         decisions=tuple(
-            decide(settings, variant, report.comparisons, guardrails, progress)
+            decide(settings, variant, report.comparisons, guardrails, timing)
             for variant in definition.treatments
         ),
-        ended=progress.has_ended,
+        ended=timing.has_ended,
         final_look=settings.final_look,
         expected_lift=settings.expected_lift or DEFAULT_LIFT,
     )

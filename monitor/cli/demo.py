@@ -17,8 +17,7 @@ from monitor.cli.options import add_seed, positive
 from monitor.cli.signals import stop_on_signals
 from monitor.config import Http
 from monitor.errors import MonitorError
-from monitor.export.board import Board
-from monitor.export.http import serving
+from monitor.export.http import Board, serving
 from monitor.export.table import results_table
 from monitor.kafka.clients import Clients
 from monitor.report import Report

@@ -9,8 +9,7 @@ from monitor.cli.logs import add_log_options, start_logging
 from monitor.cli.options import add_config
 from monitor.cli.signals import on_hang_up, stop_on_signals
 from monitor.errors import MonitorError
-from monitor.export.board import Board
-from monitor.export.http import serving
+from monitor.export.http import Board, serving
 from monitor.service.edits.reloading import ConfigFile
 from monitor.service.loop import Service
 

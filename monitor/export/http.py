@@ -16,12 +16,13 @@ import msgspec
 
 from monitor.errors import MonitorError
 from monitor.export.access import Login, Tls
-from monitor.export.board import Board
-from monitor.export.exposition import exposition
-from monitor.export.history import history_json
-from monitor.export.json_results import as_json
+from monitor.export.json_results import as_json, history_json
 from monitor.export.page import page_json
+from monitor.export.prometheus import exposition
 from monitor.export.server import Answerer, Reply, Request, answering, listen
+from monitor.report import Health, Report
+
+_STALL_SECONDS = 120  # longer than any one bounded call that the loop makes
 
 _PROBES = ("/healthz", "/readyz")
 _THREADS = 4
@@ -44,6 +45,22 @@ _PAGE_FILES = {
     "/axes.js": ("axes.js", "text/javascript"),
     "/format.js": ("format.js", "text/javascript"),
 }
+
+
+class Board:
+    def __init__(self) -> None:
+        self.report = Report(health=Health(problem="starting"))
+        self._last_beat = time.monotonic()
+
+    def post(self, report: Report) -> None:
+        self.report = report
+
+    def beat(self) -> None:
+        self._last_beat = time.monotonic()
+
+    @property
+    def is_alive(self) -> bool:
+        return time.monotonic() - self._last_beat < _STALL_SECONDS
 
 
 class Response(NamedTuple):

@@ -12,6 +12,7 @@ from monitor.export.wording import role_of
 from monitor.report import (
     Comparison,
     ExperimentReport,
+    HistoryPoint,
     Interval,
     Report,
     SegmentComparison,
@@ -19,6 +20,9 @@ from monitor.report import (
 
 Row = dict[str, Any]
 _KNOWN_IF_SET_ASIDE = ("name", "control", "confidence", "start", "end", "warnings", "set_aside")
+
+_COLUMNS = ("time", "lift", "lower", "upper", "sequential_lower", "sequential_upper")
+_DECIMALS = 6
 
 
 def as_json(report: Report) -> dict[str, Any]:
@@ -186,3 +190,20 @@ _LISTS: dict[str, Callable[[ExperimentReport], Iterator[Row]]] = {
     "results": _results,
     "segments": _segments,
 }
+
+
+def history_json(experiment: ExperimentReport) -> dict[str, Any]:
+    series = [
+        {
+            "metric": each.metric,
+            "variant": each.variant,
+            "points": list(map(_rounded, experiment.history(each.metric, each.variant))),
+        }
+        for each in experiment.comparisons
+    ]
+    return {"columns": _COLUMNS, "series": series}
+
+
+def _rounded(point: HistoryPoint) -> list[float | None]:
+    figures = (None if number is None else round(number, _DECIMALS) for number in point[1:])
+    return [round(point.time, 3), *figures]

@@ -14,21 +14,23 @@ from monitor.report.decisions import (
     Action,
     Decision,
     DecisionReason,
-    Ground,
     Guardrail,
     GuardrailStatus,
+    Rationale,
 )
 from monitor.report.experiment import (
     Attribution,
     Coverage,
     CupedCoverage,
     ExperimentReport,
+    Health,
     PhaseReport,
+    RecordCounts,
+    Report,
     SegmentReport,
     SuggestedPhase,
     set_aside_report,
 )
-from monitor.report.replica import Health, RecordCounts, Report
 from monitor.report.set_aside import Cause, SetAside
 
 __all__ = [
@@ -41,13 +43,13 @@ __all__ = [
     "Decision",
     "DecisionReason",
     "ExperimentReport",
-    "Ground",
     "Guardrail",
     "GuardrailStatus",
     "Health",
     "HistoryPoint",
     "Interval",
     "PhaseReport",
+    "Rationale",
     "Reason",
     "RecordCounts",
     "Report",

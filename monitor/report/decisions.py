@@ -32,7 +32,7 @@ class DecisionReason(StrEnum):
     SET_ASIDE = "set_aside"
 
 
-class Ground(NamedTuple):
+class Rationale(NamedTuple):
     """One reason for a decision."""
 
     reason: DecisionReason
@@ -45,7 +45,7 @@ class Ground(NamedTuple):
 class Decision:
     variant: str
     action: Action
-    grounds: tuple[Ground, ...]
+    grounds: tuple[Rationale, ...]
     """What decided, or what is still in the way. Never empty."""
     duration: float | None = None
     """The seconds for which it and the control were open and had traffic; None without times."""

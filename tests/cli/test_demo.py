@@ -12,7 +12,7 @@ import pytest
 
 from monitor.cli import main
 from monitor.cli.demo import _listen
-from monitor.export.board import Board
+from monitor.export.http import Board
 from testbed.replica import ABMONITOR, http_get
 from testbed.tools import free_port, wait_for
 

@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from monitor.export.exposition import exposition
+from monitor.export.prometheus import exposition
 from tests.deploy.grafana import DASHBOARD, in_words, marked, shown
 from tests.export import reports
 from tests.export.reports import THEN

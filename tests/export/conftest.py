@@ -1,7 +1,6 @@
 import pytest
 
-from monitor.export.board import Board
-from monitor.export.http import serving
+from monitor.export.http import Board, serving
 
 
 @pytest.fixture

@@ -12,13 +12,13 @@ from monitor.report import (
     Decision,
     DecisionReason,
     ExperimentReport,
-    Ground,
     Guardrail,
     GuardrailStatus,
     Health,
     HistoryPoint,
     Interval,
     PhaseReport,
+    Rationale,
     Reason,
     RecordCounts,
     Report,
@@ -112,9 +112,9 @@ def segment(value, lift, differs=0, mismatch=False, **changes):
 def decided(name="decided", **changes):
     """A ramp in which B ships and a guardrail rolls C back, with every option in use."""
     adjusted = {"variance_reduction": 0.125, "unadjusted": comparison(0.375).intervals}
-    better = Ground(DecisionReason.GOAL_BETTER, "ctr is better", "ctr")
-    safe = Ground(DecisionReason.GUARDRAILS_SAFE, "every guardrail is safe")
-    breached = Ground(DecisionReason.GUARDRAIL_BREACHED, "slow is breached", "slow")
+    better = Rationale(DecisionReason.GOAL_BETTER, "ctr is better", "ctr")
+    safe = Rationale(DecisionReason.GUARDRAILS_SAFE, "every guardrail is safe")
+    breached = Rationale(DecisionReason.GUARDRAIL_BREACHED, "slow is breached", "slow")
     first, second = {"A": 0.9, "B": 0.1, "C": 0.0}, {"A": 0.5, "B": 0.25, "C": 0.25}
     made = experiment(
         name,

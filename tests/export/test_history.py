@@ -1,4 +1,4 @@
-from monitor.export.history import history_json
+from monitor.export.json_results import history_json
 from tests.export.reports import THEN, comparison, experiment
 
 

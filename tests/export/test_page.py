@@ -8,8 +8,8 @@ from monitor.report import (
     CupedCoverage,
     Decision,
     DecisionReason,
-    Ground,
     Health,
+    Rationale,
     Reason,
     Report,
 )
@@ -84,7 +84,7 @@ def test_a_guardrail_is_told_by_its_margin_and_a_goal_by_its_verdict():
 
 @pytest.mark.parametrize(("end", "tail"), [(None, ""), (THEN + 60, ", which is after the end")])
 def test_waiting_for_a_goal_comes_with_the_forecast(end, tail):
-    waiting = Decision("C", Action.WAIT, (Ground(DecisionReason.NO_GOAL_BETTER, "not yet"),))
+    waiting = Decision("C", Action.WAIT, (Rationale(DecisionReason.NO_GOAL_BETTER, "not yet"),))
     (decision,) = page_of(decided(decisions=(waiting,), end=end))["decisions"]
     forecast = "a lift of 5% in ctr would probably show in about 3 days"
     assert decision["grounds"] == ["not yet", forecast + tail]

@@ -7,7 +7,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from monitor.export.access import Login, certificate_in
 from monitor.export.http import serving
-from monitor.report import Action, Decision, DecisionReason, Ground
+from monitor.report import Action, Decision, DecisionReason, Rationale
 from testbed.tools import free_port, require_tool, wait_for
 from tests.export.reports import (
     HOSTILE,
@@ -154,7 +154,9 @@ def test_hostile_and_long_names_stay_text_on_a_phone(browser, board, port):
         experiment(HOSTILE, comparison(metric=HOSTILE, variant=HOSTILE), control="__proto__"),
         experiment(long, comparison(1e12, metric=long, variant=long)),
         decided(
-            decisions=(Decision(long, Action.WAIT, (Ground(DecisionReason.NOT_READY, HOSTILE),)),),
+            decisions=(
+                Decision(long, Action.WAIT, (Rationale(DecisionReason.NOT_READY, HOSTILE),)),
+            ),
             segments=(segment(HOSTILE, 1e12), segment(long, -0.5, differs=-1)),
         ),
     )

@@ -7,8 +7,7 @@ from pathlib import Path
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from monitor.export.exposition import exposition
-from monitor.export.prometheus import SERIES
+from monitor.export.prometheus import SERIES, exposition
 from monitor.report import Coverage, Report
 from testbed.tools import ROOT, require_tool
 from tests.export.reports import (

@@ -6,9 +6,9 @@ import msgspec
 import pytest
 from rich.console import Console
 
-from monitor.export.exposition import exposition
 from monitor.export.json_results import as_json
 from monitor.export.page import page_json
+from monitor.export.prometheus import exposition
 from monitor.export.table import results_table
 from tests.export.reports import THEN, decided, report, set_aside
 

@@ -18,8 +18,8 @@ from xxhash import xxh3_64_hexdigest
 from monitor import analyze, load_config
 from monitor.cli import main
 from monitor.config import define_all
-from monitor.export.exposition import exposition
 from monitor.export.page import page_json
+from monitor.export.prometheus import exposition
 from monitor.kafka.cluster import Source
 from monitor.state.keys import LEDGER, StateKey
 from monitor.state.ledger.changelog import next_entry

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from monitor.cli import main
 from monitor.events.selection import Selector
-from monitor.export import json_results, samples
+from monitor.export import json_results, prometheus
 from monitor.service import results
 from monitor.service.edits import plans
 from monitor.service.ledger import forwarding, transactions
@@ -60,5 +60,5 @@ if __name__ == "__main__":
     switch = Path(sys.argv.pop(1))
     for victim, (_, *place) in STEPS.items():
         _break(switch, victim, *place)
-    _break(switch, "rendering", samples, *STEPS["rendering"][2:])
+    _break(switch, "rendering", prometheus, *STEPS["rendering"][2:])
     sys.exit(main())

@@ -4,8 +4,7 @@ import json
 
 import pytest
 
-from monitor.export.history import history_json
-from monitor.export.json_results import as_json
+from monitor.export.json_results import as_json, history_json
 from tests.support.traffic import EPOCH, experiment, fold_offline, service_config
 
 

@@ -7,11 +7,10 @@ from contextlib import contextmanager
 from typing import Protocol
 
 from monitor.errors import kind_and_place
-from monitor.events.diagnosis.clocks import Clocks
-from monitor.events.diagnosis.identities import DEVICE_IDS, CaseTwins, ChangingIds
 from monitor.events.diagnosis.labels import NearNames, UnfilledSegments
 from monitor.events.diagnosis.repeats import EVENT_IDS, RepeatedIds, RepeatingItems
 from monitor.events.diagnosis.sample import Note, Sample
+from monitor.events.diagnosis.unclaimed import DEVICE_IDS, CaseTwins, ChangingIds, Clocks
 from monitor.events.extraction import Extraction, Extractor
 from monitor.text import printable
 

@@ -8,7 +8,7 @@ import pytest
 from monitor import analyze
 from monitor.cli import main
 from monitor.config import define, define_all, parse_config
-from monitor.events.diagnosis import clocks, findings, identities, repeats
+from monitor.events.diagnosis import findings, repeats, unclaimed
 from monitor.events.diagnosis.findings import SPARE_PATHS, Findings
 from monitor.events.extraction import Extractor
 from monitor.events.formats.payloads import PayloadDecoder
@@ -198,7 +198,7 @@ def test_a_long_file_is_still_looked_at_past_its_start(monkeypatch):
 
 
 def test_memory_and_output_stay_bounded(monkeypatch):
-    monkeypatch.setattr(identities, "MAX_REMEMBERED", 100)
+    monkeypatch.setattr(unclaimed, "MAX_REMEMBERED", 100)
     monkeypatch.setattr(repeats, "MAX_REMEMBERED", 100)
     records = visits(users=4000) + [EVENT | {"event": "click" + " " * n} for n in range(300)]
     found = feed(Findings(), records[-300:], FALLING_BACK)
@@ -232,7 +232,7 @@ def test_editions_of_one_experiment_are_looked_at_apart():
 def test_a_check_that_fails_changes_no_result_and_no_other_check(monkeypatch, method):
     records, said = visits(clicked=lambda n: {"user_id": uuid(n).upper()}), []
     expected = analyze(EXPOSED, records)
-    monkeypatch.setattr(clocks.Clocks, method, lambda *_: [][0])
+    monkeypatch.setattr(unclaimed.Clocks, method, lambda *_: [][0])
     assert analyze(EXPOSED, records, on_skipped=said.append) == expected
     [failure] = [line for line in said if "IndexError in events/diagnosis/findings.py" in line]
     assert "No result is affected" in failure

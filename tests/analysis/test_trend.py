@@ -3,8 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from monitor.export.history import history_json
-from monitor.export.json_results import as_json
+from monitor.export.json_results import as_json, history_json
 from monitor.report import Report
 from tests.support.tallies import DAY, START, day, phase, report_of, rows_of
 

@@ -1,4 +1,4 @@
-"""An experiment's course in time: each lift's history, and when the expected lift would show."""
+"""An experiment's trend in time: each lift's history, and when the expected lift would show."""
 
 from functools import cached_property, lru_cache
 
@@ -21,7 +21,7 @@ DEFAULT_LIFT = 0.05
 _DAY = 86_400
 
 
-class Course:
+class Trend:
     """The ratios' past and future, from the timeline. Times are seconds since the epoch."""
 
     def __init__(self, ratios: Ratios, timeline: Timeline) -> None:

@@ -16,7 +16,7 @@ _LONGEST_ALLOWANCE = 0.1  # of the experiment's length
 
 
 @dataclass(frozen=True, slots=True)
-class Progress:
+class Timing:
     timeline: Timeline
     """The tally's, without stray slices."""
     first: float | None
@@ -32,9 +32,7 @@ class Progress:
     """By treatment, for how long it and the control have had traffic; None if no time tells."""
 
 
-def progress_of(
-    definition: Definition, tally: Tally, coverages: Sequence[Coverage | None]
-) -> Progress:
+def timing_of(definition: Definition, tally: Tally, coverages: Sequence[Coverage | None]) -> Timing:
     """Files have no coverage, and are read whole."""
     settings = definition.settings
     timeline = credible_timeline(tally)
@@ -49,7 +47,7 @@ def progress_of(
         has_ended = is_past_end and all(_is_read(c, end + allowance) for c in coverages if c)
         newest = newest and min(newest, end)
     durations = pair_durations(definition, tally, timeline, has_ended=has_ended)
-    return Progress(
+    return Timing(
         timeline,
         first,
         newest,
