@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from os import PathLike
 from typing import Any, Literal
 
@@ -71,7 +72,8 @@ def analyze(
     for finding in findings.lines():
         on_skipped(f"Warning: {finding}")
     run.finish()
-    return run.report()
+    report = run.report()
+    return replace(report, experiments=findings.added_to(report.experiments))
 
 
 def calibrate(

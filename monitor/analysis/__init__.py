@@ -1,5 +1,5 @@
-"""From an experiment's tally to its report: comparisons, forecasts, warnings and decisions."""
+"""From an experiment's tally to its report: comparisons, forecasts, notices and decisions."""
 
-from monitor.analysis.reporting import report_experiment
+from monitor.analysis.reporting import Provenance, report_experiment
 
-__all__ = ["report_experiment"]
+__all__ = ["Provenance", "report_experiment"]

@@ -6,7 +6,8 @@ from itertools import product
 
 import numpy as np
 
-from monitor.analysis.verdicts import Standing, intervals_of
+from monitor.analysis.checks import reasons_for
+from monitor.analysis.verdicts import intervals_of
 from monitor.arrays import Flags, Ints
 from monitor.config import OTHER, Definition, Experiment
 from monitor.counting.population import Headcount, Population, population_of
@@ -15,27 +16,27 @@ from monitor.counting.sums.breakdowns import sample_labels, segment_histograms, 
 from monitor.counting.sums.samples import by_phase
 from monitor.metrics import ArmSums, Estimate
 from monitor.metrics.segments import segment_estimates
-from monitor.report import Reason, SegmentComparison, SegmentReport
+from monitor.report import Notice, Reason, SegmentComparison, SegmentReport
 
 _METHODS = ("bootstrap_clt", "sequential")
 
 
 def segment_reports(
-    definition: Definition, tally: Tally, standing: Standing
+    definition: Definition, tally: Tally, withholding: Sequence[Notice]
 ) -> tuple[SegmentReport, ...]:
-    """In the config's order. The experiment's `standing` reasons hold in every segment."""
+    """In the config's order. What withholds an overall verdict withholds it in every segment."""
     served = (name for name in definition.settings.segments if name in definition.segments)
     return tuple(
-        report for name in served for report in _reports(definition, tally, name, standing)
+        report for name in served for report in _reports(definition, tally, name, withholding)
     )
 
 
 def joined_segments(
-    settings: Experiment, parts: Sequence[Sequence[SegmentReport]]
+    settings: Experiment, editions: Sequence[Sequence[SegmentReport]]
 ) -> tuple[SegmentReport, ...]:
-    """From several definitions' reports. The first that has a metric in a segment serves it."""
+    """Joins several editions' reports. The first that has a metric in a segment serves it."""
     by_value: dict[tuple[str, str], list[SegmentReport]] = {}
-    for report in (report for part in parts for report in part):
+    for report in (report for reports in editions for report in reports):
         by_value.setdefault((report.segment, report.value), []).append(report)
     joined = []
     for reports in by_value.values():
@@ -45,7 +46,7 @@ def joined_segments(
 
 
 def _reports(
-    definition: Definition, tally: Tally, segment: str, standing: Standing
+    definition: Definition, tally: Tally, segment: str, withholding: Sequence[Notice]
 ) -> Iterator[SegmentReport]:
     sums = segment_sums(definition, tally.breakdowns, segment)
     populations = [
@@ -57,7 +58,7 @@ def _reports(
     is_sound = np.array([not population.ratio_mismatch for population in populations])
     comparisons: list[dict[tuple[str, str], SegmentComparison]] = [{} for _ in populations]
     for estimate, differs in segment_estimates(definition, own, is_sound):
-        for place, each in _comparisons(estimate, differs, is_sound, standing):
+        for place, each in _comparisons(estimate, differs, is_sound, withholding):
             comparisons[place][each.metric, each.variant] = each
 
     settings, listed = definition.settings, definition.config.segments[segment]
@@ -84,14 +85,15 @@ def _headcount(populations: Sequence[Population]) -> Headcount:
 
 
 def _comparisons(
-    estimate: Estimate, differs: Ints, is_sound: Flags, standing: Standing
+    estimate: Estimate, differs: Ints, is_sound: Flags, withholding: Sequence[Notice]
 ) -> Iterator[tuple[int, SegmentComparison]]:
-    """Each with its value's place."""
+    """Each comparison, with the index of the segment's value that it is for."""
     definition, intervals = estimate.definition, intervals_of(estimate.inference, is_final=False)
     for at in np.ndindex(differs.shape):
         place, variant, metric = at[0], definition.treatments[at[1]], estimate.metrics[at[2]]
         mismatch = () if is_sound[place] else (Reason.SAMPLE_RATIO_MISMATCH,)
-        held = tuple(dict.fromkeys(standing[metric, variant] + mismatch + estimate.reasons(at)))
+        overall = reasons_for(withholding, metric, variant)
+        held = tuple(dict.fromkeys(overall + mismatch + estimate.reasons(at)))
         own = [each for each in intervals(at, not held) if each.method in _METHODS]
         # One look at each of many values would find something in nearly every experiment.
         side = next(each.significant for each in own if each.method == "sequential")

@@ -1,103 +1,31 @@
-"""From arrays [treatment, metric] to the report's comparisons, with the reasons for no verdict."""
+"""Turns an estimate's arrays [treatment, metric] into the report's comparisons."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from math import isfinite
 
 import numpy as np
 
-from monitor.arrays import Floats, Ints
-from monitor.config import Definition
-from monitor.counting.population import Population
-from monitor.counting.sums import Tally
+from monitor.analysis.checks import reasons_for
+from monitor.arrays import Floats
 from monitor.metrics import At, Estimate
-from monitor.metrics.pairs import PairCells, pair_cells, pair_places, pair_users
-from monitor.report import Comparison, Coverage, Interval, Reason
+from monitor.report import Comparison, Interval, Notice
 from monitor.stats.comparison import ONE_LOOK_METHODS, Inference, side_of_zero
 from monitor.stats.estimators import EFFECTS, divide
 from monitor.stats.intervals import Bounds, normal_interval
-from monitor.stats.strata import gap_in_shares
-
-MOST_MISSING = 0.01  # of a measure's events
-_MOST_MIXED = 0.01  # of the smaller arm's users
-_EARLY_P_VALUE = 0.0005  # it is looked at again as users come
-_EARLY_GAP = 0.03  # the standard error of a rate of 0.1%; a smaller gap moves no verdict
-
-Reasons = tuple[Reason, ...]
-Standing = Mapping[tuple[str, str], Reasons]
-"""By metric and treatment."""
 
 
 def defined(number: float) -> float | None:
+    """None in place of NaN or infinity."""
     return number if isfinite(number) else None
-
-
-def standing_reasons(
-    definition: Definition, tally: Tally, population: Population, coverage: Coverage
-) -> dict[tuple[str, str], Reasons]:
-    """By metric and treatment: those that hold whatever the sums say."""
-    holds = {
-        Reason.PARTITION_MISSING: coverage.partitions_missing,
-        Reason.PARTITION_BEHIND: coverage.partitions_behind,
-        Reason.SAMPLE_RATIO_MISMATCH: population.ratio_mismatch,
-    }
-    shared = tuple(reason for reason, applies in holds.items() if applies)
-    biased = _biased_by_exclusion(definition, population)
-    standing = {}
-    for variant, cells in zip(definition.treatments, pair_cells(definition), strict=True):
-        of_pair = shared + (Reason.MIXED_USERS,) * (variant in biased)
-        if tally.early_outcomes is not None and _lose_outcomes_unequally(
-            tally.early_outcomes[cells], population.users[cells]
-        ):
-            of_pair += (Reason.OUTCOMES_BEFORE_EXPOSURE,)
-        lacking = _lacking_values(tally, cells)
-        for name in definition.metrics:
-            columns = map(definition.columns.get, definition.config.metrics[name].measures)
-            own = () if lacking.isdisjoint(columns) else (Reason.VALUES_MISSING,)
-            standing[name, variant] = of_pair + own
-    return standing
-
-
-def _lacking_values(tally: Tally, cells: PairCells) -> set[int]:
-    """The places of the measures that lack too many values in either arm of a pair."""
-    if not tally.missing[:, 1].any():
-        return set()
-    events, missing = tally.missing_by_arm[cells].sum(axis=0).T
-    lacks = (missing > MOST_MISSING * events).any(axis=1)
-    lacks |= tally.missing_in_no_arm[:, 1] > MOST_MISSING * tally.missing[:, 0]
-    return set(np.flatnonzero(lacks).tolist())
-
-
-def _lose_outcomes_unequally(early: Ints, users: Floats) -> bool:
-    """Whether one arm has more users with an outcome just before their exposure than the other.
-
-    Nothing before an exposure can depend on the arm, so that arm's exposures are dated too late.
-    `early` is [phase, arm, lead] and `users` [phase, arm].
-    """
-    if not early.any():
-        return False
-    gaps, p_values = gap_in_shares(early.astype(np.float64), users[..., None])
-    is_clear = p_values * len(p_values) < _EARLY_P_VALUE
-    return bool((is_clear & (np.abs(gaps) > _EARLY_GAP)).any())
-
-
-def _biased_by_exclusion(definition: Definition, population: Population) -> set[str]:
-    """Heavy users are the likeliest to be seen in two variants, more so from a small arm."""
-    settings = definition.settings
-    if not (settings.per_user and settings.mixed_users == "exclude" and population.mixed):
-        return set()
-    control, treatments = pair_places(definition)
-    shares = population.shares[population.users.any(axis=1)]
-    is_uneven = ~np.isclose(shares[:, control], shares[:, treatments]).all(axis=0)
-    are_many = population.mixed > _MOST_MIXED * np.minimum(*pair_users(definition, population))
-    return {
-        v for v, holds in zip(definition.treatments, is_uneven & are_many, strict=True) if holds
-    }
 
 
 def intervals_of(
     inference: Inference, *, is_final: bool, clt_errors: Mapping[str, Floats] | None = None
 ) -> Callable[[At, bool], tuple[Interval, ...]]:
-    """Gives one comparison's intervals, told whether it is ready."""
+    """Works out all intervals at once, and returns a function that picks one comparison's.
+
+    That takes the comparison's place and whether it is ready; if not, nothing is significant.
+    """
     confidence, bounds = inference.rule.confidence, dict[tuple[str, str], Bounds]()
     estimates = {scale: inference.estimate(scale) for scale in EFFECTS}
     for scale in EFFECTS:
@@ -127,9 +55,12 @@ def intervals_of(
 
 
 def comparisons_of(
-    estimate: Estimate, standing: Standing, *, is_final: bool, etas: Floats | None = None
+    estimate: Estimate, withholding: Sequence[Notice], *, is_final: bool, etas: Floats | None = None
 ) -> Iterator[Comparison]:
-    """Metric by metric. The `standing` reasons come before the estimate's own."""
+    """An estimate's comparisons, metric by metric.
+
+    Each has as its reasons the `withholding` notices that cover it, and then the estimate's own.
+    """
     definition, inference, plain = estimate.definition, estimate.inference, estimate.unadjusted
     intervals = intervals_of(inference, is_final=is_final, clt_errors=estimate.clt_errors())
     deciding = inference.at_final_look() if is_final else inference
@@ -141,7 +72,7 @@ def comparisons_of(
     for index, metric in enumerate(estimate.metrics):
         for row, variant in enumerate(definition.treatments):
             at = (row, index)
-            held = standing[metric, variant] + estimate.reasons(at)
+            held = reasons_for(withholding, metric, variant) + estimate.reasons(at)
             control_value, value = inference.values_at(at)
             yield Comparison(
                 metric=metric,

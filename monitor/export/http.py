@@ -1,4 +1,4 @@
-"""The read-only HTTP routes. They read the board, and never touch Kafka."""
+"""The read-only HTTP routes. They serve the newest report, and never touch Kafka."""
 
 import asyncio
 import errno
@@ -48,6 +48,8 @@ _PAGE_FILES = {
 
 
 class Board:
+    """Where the counting loop posts its newest report, for the HTTP threads to read."""
+
     def __init__(self) -> None:
         self.report = Report(health=Health(problem="starting"))
         self._last_beat = time.monotonic()

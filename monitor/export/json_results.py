@@ -1,4 +1,4 @@
-"""A report as the JSON of `/api/results` and `analyze --json`."""
+"""A report as the JSON of `/api/results`, `analyze --json` and `/api/history`."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict
@@ -6,9 +6,8 @@ from typing import Any
 
 import msgspec
 
-from monitor.export.notices import warnings_of
 from monitor.export.rendering import each_rendered
-from monitor.export.wording import role_of
+from monitor.export.view import warnings_of
 from monitor.report import (
     Comparison,
     ExperimentReport,
@@ -21,8 +20,8 @@ from monitor.report import (
 Row = dict[str, Any]
 _KNOWN_IF_SET_ASIDE = ("name", "control", "confidence", "start", "end", "warnings", "set_aside")
 
-_COLUMNS = ("time", "lift", "lower", "upper", "sequential_lower", "sequential_upper")
-_DECIMALS = 6
+_HISTORY_COLUMNS = ("time", "lift", "lower", "upper", "sequential_lower", "sequential_upper")
+_HISTORY_DECIMALS = 6
 
 
 def as_json(report: Report) -> dict[str, Any]:
@@ -43,7 +42,7 @@ def as_json(report: Report) -> dict[str, Any]:
 
 
 def _rows(experiment: ExperimentReport) -> dict[str, list[Row]]:
-    """Its share of each list."""
+    """One experiment's rows in each of the document's lists."""
     entry = _experiment(experiment)
     if experiment.set_aside:
         entry = {key: v if key in _KNOWN_IF_SET_ASIDE else _blank(v) for key, v in entry.items()}
@@ -52,7 +51,7 @@ def _rows(experiment: ExperimentReport) -> dict[str, list[Row]]:
         key: [{"experiment": experiment.name, **row} for row in of(experiment)]
         for key, of in _LISTS.items()
     }
-    msgspec.json.encode(rows)  # if it cannot be, it must fail here and alone
+    msgspec.json.encode(rows)  # a value that cannot be encoded must fail this experiment alone
     return rows
 
 
@@ -99,7 +98,7 @@ def _experiment(experiment: ExperimentReport) -> Row:
         "ids_forgotten": experiment.ids_forgotten,
         "open_windows": dict(experiment.open_windows),
         "cuped": asdict(experiment.cuped) if experiment.cuped else None,
-        "warnings": list(warnings_of(experiment)),
+        "warnings": [notice.sentence for notice in warnings_of(experiment)],
         "set_aside": asdict(experiment.set_aside) if experiment.set_aside else None,
     }
 
@@ -125,7 +124,7 @@ def _verdicts(experiment: ExperimentReport) -> Iterator[Row]:
         yield {
             "metric": comparison.metric,
             "variant": comparison.variant,
-            "role": role_of(experiment, comparison.metric),
+            "role": experiment.role(comparison.metric),
             "better": comparison.better,
             "verdict": comparison.verdict,
             "method": comparison.method,
@@ -169,6 +168,19 @@ def _segments(experiment: ExperimentReport) -> Iterator[Row]:
             yield from (_result(comparison, each) | shared for each in comparison.intervals)
 
 
+def _notices(experiment: ExperimentReport) -> Iterator[Row]:
+    for notice in experiment.notices:
+        yield {
+            "variant": notice.variant,
+            "metric": notice.metric,
+            "code": notice.code.value,
+            "severity": notice.severity.value,
+            "holds": [action.value for action in notice.holds],
+            "text": notice.text,
+            "remedy": notice.remedy,
+        }
+
+
 def _result(comparison: Comparison | SegmentComparison, interval: Interval) -> Row:
     return {
         "metric": comparison.metric,
@@ -189,10 +201,12 @@ _LISTS: dict[str, Callable[[ExperimentReport], Iterator[Row]]] = {
     "verdicts": _verdicts,
     "results": _results,
     "segments": _segments,
+    "notices": _notices,
 }
 
 
 def history_json(experiment: ExperimentReport) -> dict[str, Any]:
+    """Each comparison's lift over the experiment's whole life."""
     series = [
         {
             "metric": each.metric,
@@ -201,9 +215,9 @@ def history_json(experiment: ExperimentReport) -> dict[str, Any]:
         }
         for each in experiment.comparisons
     ]
-    return {"columns": _COLUMNS, "series": series}
+    return {"columns": _HISTORY_COLUMNS, "series": series}
 
 
 def _rounded(point: HistoryPoint) -> list[float | None]:
-    figures = (None if number is None else round(number, _DECIMALS) for number in point[1:])
+    figures = (None if number is None else round(number, _HISTORY_DECIMALS) for number in point[1:])
     return [round(point.time, 3), *figures]

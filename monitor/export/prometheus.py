@@ -1,4 +1,8 @@
-"""Every series, with its labels and help text. docs/series.md is the reference."""
+"""A report as Prometheus series, in the text format. docs/series.md is the reference.
+
+The text is written here because prometheus_client escapes every label of every sample anew. With
+100 experiments that takes half a second, during which the counting thread cannot run.
+"""
 
 import time
 from collections import defaultdict
@@ -9,7 +13,6 @@ from importlib.metadata import version
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 
 from monitor.export.rendering import each_rendered
-from monitor.export.wording import STATUS_SIGNS, role_of
 from monitor.report import (
     Action,
     Comparison,
@@ -34,6 +37,7 @@ _SEGMENT_COMPARISON = (*_COMPARISON, *_SEGMENT)
 SERIES: dict[str, tuple[tuple[str, ...], str]] = {
     "decision": ((*_ARM, "decision"), "1 for the current decision, 0 for the others."),
     "decision_reason": ((*_ARM, "reason"), "1 for each reason of the current decision."),
+    "notice": (("experiment", "code", "severity"), "1 while a notice with this code stands."),
     "guardrail": (_COMPARISON, "1 safe, -1 breached, 0 not known yet."),
     "guardrail_margin": (_METRIC, "The relative harm that is tolerated."),
     "metric_info": ((*_METRIC, "role", "better"), "Always 1."),
@@ -124,16 +128,55 @@ _PROCESS = CollectorRegistry()
 ProcessCollector(registry=_PROCESS)
 
 
-def process_samples(report: Report) -> Iterator[Sample]:
+def exposition(report: Report) -> bytes:
+    escape = cache(lambda label: label.translate(_ESCAPES))
+    lines = {name: list[str]() for name in SERIES}
+    experiments = each_rendered(report, lambda each: _lines(_experiment_samples(each), escape))
+    for by_series in (_lines(_process_samples(report), escape), *experiments):
+        for name, own in by_series.items():
+            lines[name] += own
+    text = "".join(_heading(name) + "".join(own) for name, own in lines.items() if own)
+    return text.encode() + generate_latest(_PROCESS)
+
+
+def _lines(samples: Iterable[Sample], escape: Callable[[str], str]) -> dict[str, list[str]]:
+    """The samples as lines of text, by series. An undefined value gets no line."""
+    lines: dict[str, list[str]] = defaultdict(list)
+    last, braces = None, ""
+    for name, labels, value in samples:
+        if value is not None:
+            # Samples come in runs with the same labels.
+            if (labelled := (SERIES[name][0], labels)) != last:
+                last, braces = labelled, _template(labelled[0])(*map(escape, labels))
+            lines[name].append(f"abmonitor_{name}{braces} {float(value)!r}\n")
+    return lines
+
+
+def _heading(name: str) -> str:
+    kind = "counter" if name.endswith("_total") else "gauge"
+    return f"# HELP abmonitor_{name} {SERIES[name][1]}\n# TYPE abmonitor_{name} {kind}\n"
+
+
+@cache
+def _template(labels: tuple[str, ...]) -> Callable[..., str]:
+    """A function that formats these labels' values as `{name="value",...}`."""
+    places = sorted((label, at) for at, label in enumerate(labels))
+    pairs = ",".join(f'{label}="{{{at}}}"' for label, at in places)
+    return ("{{" + pairs + "}}" if pairs else "").format
+
+
+def _process_samples(report: Report) -> Iterator[Sample]:
     yield "build_info", (_VERSION,), 1
     yield from _record_samples(report.records)
     if report.health:
         yield from _health_samples(report.health)
 
 
-def experiment_samples(experiment: ExperimentReport) -> Iterator[Sample]:
+def _experiment_samples(experiment: ExperimentReport) -> Iterator[Sample]:
     yield from _config_samples(experiment)
     yield from _decision_samples(experiment)
+    for code, severity in dict.fromkeys((n.code, n.severity) for n in experiment.notices):
+        yield "notice", (experiment.name, code.value, severity.value), 1
     if fault := experiment.set_aside:
         yield "experiment_set_aside", (experiment.name, fault.cause.value), 1
         return
@@ -203,11 +246,11 @@ def _decision_samples(experiment: ExperimentReport) -> Iterator[Sample]:
             yield "decision_reason", (name, decision.variant, reason.value), 1
     for guardrail in experiment.guardrails:
         labels = (name, guardrail.metric, guardrail.variant)
-        yield "guardrail", labels, STATUS_SIGNS[guardrail.status]
+        yield "guardrail", labels, guardrail.status.sign
     for metric, margin in {each.metric: each.margin for each in experiment.guardrails}.items():
         yield "guardrail_margin", (name, metric), margin
     for metric, better in {each.metric: each.better for each in experiment.comparisons}.items():
-        yield "metric_info", (name, metric, role_of(experiment, metric), better), 1
+        yield "metric_info", (name, metric, experiment.role(metric), better), 1
 
 
 def _phase_samples(experiment: ExperimentReport) -> Iterator[Sample]:
@@ -296,40 +339,3 @@ def _segment_samples(experiment: str, segment: SegmentReport) -> Iterator[Sample
         yield "segment_verdict", labels, comparison.verdict
         yield "segment_differs", labels, comparison.differs
         yield "segment_ready", labels, comparison.ready
-
-
-def exposition(report: Report) -> bytes:
-    escape = cache(lambda label: label.translate(_ESCAPES))
-    lines = {name: list[str]() for name in SERIES}
-    experiments = each_rendered(report, lambda each: _lines(experiment_samples(each), escape))
-    for part in (_lines(process_samples(report), escape), *experiments):
-        for name, own in part.items():
-            lines[name] += own
-    text = "".join(_heading(name) + "".join(own) for name, own in lines.items() if own)
-    return text.encode() + generate_latest(_PROCESS)
-
-
-def _lines(samples: Iterable[Sample], escape: Callable[[str], str]) -> dict[str, list[str]]:
-    """By series."""
-    lines: dict[str, list[str]] = defaultdict(list)
-    last, braces = None, ""
-    for name, labels, value in samples:
-        if value is not None:
-            # Samples come in runs with the same labels.
-            if (labelled := (SERIES[name][0], labels)) != last:
-                last, braces = labelled, _template(labelled[0])(*map(escape, labels))
-            lines[name].append(f"abmonitor_{name}{braces} {float(value)!r}\n")
-    return lines
-
-
-def _heading(name: str) -> str:
-    kind = "counter" if name.endswith("_total") else "gauge"
-    return f"# HELP abmonitor_{name} {SERIES[name][1]}\n# TYPE abmonitor_{name} {kind}\n"
-
-
-@cache
-def _template(labels: tuple[str, ...]) -> Callable[..., str]:
-    """From the labels' values to the braces that hold them."""
-    places = sorted((label, at) for at, label in enumerate(labels))
-    pairs = ",".join(f'{label}="{{{at}}}"' for label, at in places)
-    return ("{{" + pairs + "}}" if pairs else "").format

@@ -1,112 +1,162 @@
-"""A report for the terminal. Names go in as `Text`, never as markup, and wrap rather than crop."""
+"""Lays the views out for a terminal. Names are never read as markup, and wrap rather than crop."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from math import floor, log10
 
 from rich.console import Group, RenderableType
+from rich.table import Column, Table
 from rich.text import Text
 
-from monitor.export import wording
-from monitor.export.grids import bullets, effects_grid, plain, segments_grid
-from monitor.export.notices import notes_of, replica_warnings, warnings_of
 from monitor.export.rendering import each_rendered
-from monitor.report import (
-    Action,
-    Comparison,
-    ExperimentReport,
-    Guardrail,
-    Report,
+from monitor.export.view import (
+    ComparisonView,
+    ExperimentView,
+    SegmentView,
+    config_and_state_warnings,
+    signed,
 )
+from monitor.report import Action, ExperimentReport, Interval, Report
+from monitor.report.wording import percent
+from monitor.text import printable
 
 _GOOD, _BAD = "bold green", "bold red"
-_VERDICTS = {1: ("better", _GOOD), -1: ("worse", _BAD)}
+_STATE_STYLES = {"better": _GOOD, "worse": _BAD}
 _ACTION_STYLES = {Action.SHIP: _GOOD, Action.ROLL_BACK: _BAD}
+_UNDEFINED = "-"
+_NAME_WIDTH = 22  # what 80 columns leave beside ordinary numbers
+_SEGMENT_WIDTH = 32
 
 
 def results_table(report: Report, *, segments: bool = False, brief: bool = False) -> RenderableType:
-    """`segments` adds a row for each segment's value. `brief` keeps decisions and warnings."""
+    """`segments` adds a row for each segment's value. `brief` shows only decisions and warnings."""
     if not report.experiments:
         problem = report.health.problem if report.health else None
-        return plain(f"No results yet: {problem}" if problem else "No results yet.")
+        return _plain(f"No results yet: {problem}" if problem else "No results yet.")
     blocks = each_rendered(report, lambda each: list(_block(each, segments, brief)))
-    parts = [part for block in blocks for part in (Text(), *block)]
-    return Group(*parts[1:], *map(_warning, replica_warnings(report.health)))
+    lines = [line for block in blocks for line in (Text(), *block)]
+    return Group(*lines[1:], *map(_warning, config_and_state_warnings(report.health)))
 
 
 def _block(experiment: ExperimentReport, segments: bool, brief: bool) -> Iterator[RenderableType]:
-    yield _heading(experiment)
-    yield from _decisions(experiment)
-    if not (brief or experiment.set_aside):
-        yield from _phases(experiment)
-        yield effects_grid(experiment)
-        yield from _findings(experiment)
-        yield from (plain(wording.sentence(note)) for note in notes_of(experiment))
-    if segments and experiment.segments:
-        yield segments_grid(experiment)
-    yield from map(_warning, warnings_of(experiment))
-
-
-def _heading(experiment: ExperimentReport) -> Text:
-    if experiment.set_aside:
-        return Text.assemble(plain(experiment.name, "bold"), ": set aside")
-    total = sum(experiment.users.values())
-    about = "" if experiment.users_are_exact else "about "
-    arms = ", ".join(
-        f"{variant} {users:,} ({users / total:.1%})" if total else f"{variant} 0"
-        for variant, users in experiment.users.items()
-    )
-    return Text.assemble(plain(experiment.name, "bold"), plain(f": {about}{total:,} users; {arms}"))
-
-
-def _decisions(experiment: ExperimentReport) -> Iterator[RenderableType]:
-    for decision in experiment.decisions:
-        action = wording.ACTIONS[decision.action].lower()
+    view = ExperimentView(experiment)
+    yield Text.assemble(_plain(experiment.name, "bold"), _plain(f": {view.summary}"))
+    for decision in view.decisions:
         style = _ACTION_STYLES.get(decision.action, "bold")
-        yield plain(f"Decision on {decision.variant}: {action}", style)
-        yield bullets(ground.explanation for ground in decision.grounds)
+        yield _plain(f"Decision on {decision.variant}: {decision.headline.lower()}", style)
+        yield _bullets(decision.grounds)
+    if not (brief or experiment.set_aside):
+        yield from (_plain(phase.line, "dim") for phase in view.phases)
+        yield _effects_grid(view)
+        for each in view.comparisons:
+            yield from (_plain(s.line, _STATE_STYLES.get(s.state, "")) for s in each.statements)
+            yield from (_plain(f"  {remark}") for remark in each.remarks)
+        yield from map(_plain, view.notes)
+    if segments and experiment.segments:
+        yield _segments_grid(view.segments)
+    yield from (_warning(each.sentence) for each in view.warnings)
 
 
-def _phases(experiment: ExperimentReport) -> Iterator[Text]:
-    about = "" if experiment.users_are_exact else "about "
-    for number, phase in enumerate(experiment.phases if experiment.phases[1:] else (), 1):
-        since = "" if phase.start is None else f", from {wording.moment(phase.start)}"
-        users = sum(phase.users.values())
-        seen = f"{about}{users:,} users" if users else "no users"
-        mark = " (current)" if number == experiment.current_phase else ""
-        yield plain(f"Phase {number}{mark}{since}: {wording.split(phase.shares)}; {seen}.", "dim")
+def _effects_grid(view: ExperimentView) -> Table:
+    """The final look, once taken, stands in the place of Algorithm 4's uncorrected interval."""
+    experiment = view.report
+    level = f"{experiment.confidence * 100:.10g}%"
+    is_final = any(comparison.method == "final" for comparison in experiment.comparisons)
+    fixed = "final look" if is_final else f"{level} Algorithm 4"
+    grid = _grid("value", "lift", fixed, f"{level} sequential")
+    for metric in experiment.metric_values:
+        own = [each for each in view.comparisons if each.comparison.metric == metric]
+        guardrail = own[0].guardrail if own else None
+        margin = f"margin {percent(guardrail.margin)}" if guardrail else ""
+        grid.add_row(_plain(metric, "bold"), "", "", "", Text(margin, "dim"))
+        for variant, value, effect in _arms(experiment, metric, own, is_final):
+            grid.add_row(_plain(f"  {variant}"), *map(Text, (_number(value), *effect)))
+    return grid
 
 
-def _findings(experiment: ExperimentReport) -> Iterator[Text]:
-    for comparison in experiment.comparisons:
-        if wording.role_of(experiment, comparison.metric) == "goal" or not comparison.ready:
-            yield _verdict(experiment, comparison)
-        if comparison.ready and (guardrail := wording.guardrail_of(experiment, comparison)):
-            yield _guardrail(guardrail, comparison.better)
-        if forecast := wording.forecast(experiment, comparison):
-            yield plain(f"  {wording.sentence(forecast)}")
-        if adjustment := wording.adjustment(comparison):
-            yield plain(f"  {wording.sentence(adjustment)}")
+def _arms(
+    experiment: ExperimentReport, metric: str, views: list[ComparisonView], is_final: bool
+) -> Iterator[tuple[str, float | None, list[str]]]:
+    """One metric's rows. The control is repeated where other phases give it another value."""
+    shown = None
+    for view in views:
+        control, value = view.values
+        if _number(control) != shown:
+            shown = _number(control)
+            yield experiment.control, control, ["control"]
+        yield view.comparison.variant, value, _effect(view, is_final)
+    compared = {experiment.control, *(view.comparison.variant for view in views)}
+    for variant, value in experiment.metric_values[metric].items():
+        if variant not in compared:
+            yield variant, value, ["closed"]
 
 
-def _verdict(experiment: ExperimentReport, comparison: Comparison) -> Text:
-    metric, variant, control = comparison.metric, comparison.variant, experiment.control
-    if not comparison.ready:
-        why = wording.why_not_ready(comparison.reasons)
-        return plain(f"{metric}: no verdict on {variant}: {why}.")
-    if comparison.verdict:
-        word, style = _VERDICTS[comparison.verdict]
-        direction = " (lower is better)" if comparison.better == "lower" else ""
-        look = " at the final look" if comparison.method == "final" else ""
-        return plain(f"{metric}: {variant} is {word} than {control}{look}{direction}.", style)
-    lift = comparison.detectable_lift
-    reach = "" if lift is None else f"; a lift of {wording.signed(lift)[1:]} would show"
-    return plain(f"{metric}: {variant} is not clearly different from {control}{reach}.")
+def _effect(view: ComparisonView, is_final: bool) -> list[str]:
+    fixed, sequential = view.interval("bootstrap_clt"), view.interval("sequential")
+    is_unbounded = sequential.lower is None and fixed.lower is not None
+    once = _UNDEFINED if is_final else _bounds(fixed)
+    if view.comparison.method == "final":
+        once = _bounds(view.interval("final"))
+    return [_estimate(fixed), once, "unbounded" if is_unbounded else _bounds(sequential)]
 
 
-def _guardrail(guardrail: Guardrail, better: str) -> Text:
-    style = {1: _GOOD, -1: _BAD, 0: ""}[wording.STATUS_SIGNS[guardrail.status]]
-    finding = wording.guardrail_finding(guardrail, better)
-    return plain(f"{guardrail.metric}: {wording.guardrail_headline(guardrail)}: {finding}.", style)
+def _segments_grid(views: list[SegmentView]) -> Table:
+    grid = _grid("users", "lift", "sequential", name_width=_SEGMENT_WIDTH)
+    grid.add_column(overflow="fold")
+    rows: dict[str, list[SegmentView]] = {}
+    for view in views:
+        rows.setdefault(view.title, []).append(view)
+    for title, own in rows.items():
+        grid.add_row(_plain(title, "bold"))
+        for view in own:
+            about = "" if view.segment.users_are_exact else "~"
+            figures = (f"{about}{view.users:,}", _estimate(view.interval), _bounds(view.interval))
+            remark = Text(view.finding, "red" * (view.state == "worse"))
+            grid.add_row(_plain(f"  {view.segment.value}"), *map(Text, figures), remark)
+    return grid
+
+
+def _grid(*titles: str, name_width: int = _NAME_WIDTH) -> Table:
+    grid = Table(box=None, pad_edge=False, header_style="dim")
+    grid.add_column(overflow="fold", max_width=name_width)
+    for title in titles:
+        grid.add_column(title, justify="right", overflow="fold")
+    return grid
+
+
+def _plain(text: str, style: str = "") -> Text:
+    return Text(printable(text), style, overflow="fold")
+
+
+def _bullets(texts: Iterable[str]) -> Table:
+    """A list whose items wrap under their own beginnings."""
+    grid = Table.grid(Column(no_wrap=True, min_width=4), Column(overflow="fold"))
+    for text in texts:
+        grid.add_row("  - ", _plain(text))
+    return grid
 
 
 def _warning(text: str) -> Text:
-    return plain(f"Warning: {text}.", "yellow")
+    return _plain(f"Warning: {text}.", "yellow")
+
+
+def _bounds(interval: Interval) -> str:
+    if interval.lower is None or interval.upper is None:
+        return _UNDEFINED
+    return " to ".join(signed(bound, interval.scale) for bound in (interval.lower, interval.upper))
+
+
+def _estimate(interval: Interval) -> str:
+    return _UNDEFINED if interval.estimate is None else signed(interval.estimate, interval.scale)
+
+
+def _number(value: float | None) -> str:
+    """Four significant digits, and every digit before the point.
+
+    >>> [_number(value) for value in (0.044, 52.456, 21439.03, 0, 3e15)]
+    ['0.04400', '52.46', '21,439', '0', '3e+15']
+    """
+    if value is None:
+        return _UNDEFINED
+    if not 1e-4 <= abs(value) < 1e9:
+        return f"{value:.4g}"
+    return f"{value:,.{max(0, 3 - floor(log10(abs(value))))}f}"

@@ -7,7 +7,6 @@ from monitor.report.comparisons import (
     Comparison,
     HistoryPoint,
     Interval,
-    Reason,
     SegmentComparison,
 )
 from monitor.report.decisions import (
@@ -31,23 +30,26 @@ from monitor.report.experiment import (
     SuggestedPhase,
     set_aside_report,
 )
-from monitor.report.set_aside import Cause, SetAside
+from monitor.report.notices import Cause, Code, EventCode, Notice, Reason, SetAside, Severity
 
 __all__ = [
     "Action",
     "Attribution",
     "Cause",
+    "Code",
     "Comparison",
     "Coverage",
     "CupedCoverage",
     "Decision",
     "DecisionReason",
+    "EventCode",
     "ExperimentReport",
     "Guardrail",
     "GuardrailStatus",
     "Health",
     "HistoryPoint",
     "Interval",
+    "Notice",
     "PhaseReport",
     "Rationale",
     "Reason",
@@ -56,6 +58,7 @@ __all__ = [
     "SegmentComparison",
     "SegmentReport",
     "SetAside",
+    "Severity",
     "SuggestedPhase",
     "set_aside_report",
 ]

@@ -1,59 +1,9 @@
-"""One treatment against the control, on one metric."""
+"""Comparisons of a treatment with the control: their intervals, verdicts and history."""
 
 from dataclasses import dataclass
-from enum import StrEnum
 from typing import NamedTuple
 
-
-class Reason(StrEnum):
-    """Why there is no verdict yet."""
-
-    PARTITION_MISSING = "partition_missing"
-    PARTITION_BEHIND = "partition_behind"
-    SAMPLE_RATIO_MISMATCH = "sample_ratio_mismatch"
-    MIXED_USERS = "mixed_users"
-    OUTCOMES_BEFORE_EXPOSURE = "outcomes_before_exposure"
-    VALUES_MISSING = "values_missing"
-    EMPTY_ARM = "empty_arm"
-    ZERO_DENOMINATOR = "zero_denominator"
-    ZERO_NUMERATOR = "zero_numerator"
-    TOO_LITTLE_DATA = "too_little_data"
-    NO_VARIANCE = "no_variance"
-    TOO_FEW_BEYOND = "too_few_beyond_quantile"
-    TIED_VALUES = "tied_values"
-
-    @property
-    def explanation(self) -> str:
-        return _EXPLANATIONS[self]
-
-
-_EXPLANATIONS = {
-    Reason.PARTITION_MISSING: "a topic or partition has not been read yet",
-    Reason.PARTITION_BEHIND: "a partition is far behind its newest records",
-    Reason.SAMPLE_RATIO_MISMATCH: "the split of users contradicts the planned shares",
-    Reason.MIXED_USERS: (
-        "users seen in two variants are left out, which takes more from the smaller arm; "
-        "set mixed_users: first"
-    ),
-    Reason.OUTCOMES_BEFORE_EXPOSURE: (
-        "one arm has more outcomes dated just before their user's exposure, and they do not count; "
-        "mend the clock or the delay of its exposures, and move start past the mending"
-    ),
-    Reason.VALUES_MISSING: (
-        "in an arm, over 1% of a measure's events have an absent or bad value; "
-        "if absent means 0, give the measure default: 0"
-    ),
-    Reason.EMPTY_ARM: "an arm has no users yet",
-    Reason.ZERO_DENOMINATOR: "an arm's denominator is zero",
-    Reason.ZERO_NUMERATOR: "no event has added to the numerator in either arm",
-    Reason.TOO_LITTLE_DATA: "too few users have contributed so far, or a few dominate",
-    Reason.NO_VARIANCE: "the metric does not vary between users",
-    Reason.TOO_FEW_BEYOND: "too few users have events beyond the quantile",
-    Reason.TIED_VALUES: (
-        "in both arms the quantile sits on one value that many events share, "
-        "such as zero or a time-out"
-    ),
-}
+from monitor.report.notices import Reason
 
 
 class Interval(NamedTuple):
@@ -87,6 +37,7 @@ class _Compared:
     better: str
     """higher or lower."""
     reasons: tuple[Reason, ...]
+    """Why there is no verdict: the codes of the notices that withhold it."""
 
     @property
     def ready(self) -> bool:

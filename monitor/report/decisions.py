@@ -17,6 +17,11 @@ class GuardrailStatus(StrEnum):
     BREACHED = "breached"
     UNKNOWN = "unknown"
 
+    @property
+    def sign(self) -> int:
+        """1 if safe, -1 if breached, else 0."""
+        return (self is GuardrailStatus.SAFE) - (self is GuardrailStatus.BREACHED)
+
 
 class DecisionReason(StrEnum):
     GUARDRAIL_BREACHED = "guardrail_breached"
@@ -33,7 +38,7 @@ class DecisionReason(StrEnum):
 
 
 class Rationale(NamedTuple):
-    """One reason for a decision."""
+    """One reason for a decision, with its explanation."""
 
     reason: DecisionReason
     explanation: str
@@ -48,7 +53,7 @@ class Decision:
     grounds: tuple[Rationale, ...]
     """What decided, or what is still in the way. Never empty."""
     duration: float | None = None
-    """The seconds for which it and the control were open and had traffic; None without times."""
+    """The seconds for which both arms were open and had traffic; None if no event has a time."""
 
     @property
     def reasons(self) -> tuple[DecisionReason, ...]:

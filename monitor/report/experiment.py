@@ -1,11 +1,13 @@
-"""All that is known of one experiment."""
+"""The report: each experiment's results, and what this process has read and how it is doing."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 
 from monitor.report.comparisons import Comparison, HistoryPoint, SegmentComparison
 from monitor.report.decisions import Action, Decision, DecisionReason, Guardrail, Rationale
-from monitor.report.set_aside import SetAside
+from monitor.report.notices import Code, Notice, SetAside
+
+_IN_WARNINGS = (Code.CLOSED_VARIANT_IN_USE, Code.EVENTS_STOP_EARLY, Code.STATE_PRUNED)
 
 
 def _no_history(metric: str, variant: str) -> tuple[HistoryPoint, ...]:
@@ -45,14 +47,14 @@ class Attribution:
 
     waiting: int = 0
     expired: int = 0
-    """Their lateness ran out."""
+    """Dropped because no exposure came within `lateness`."""
     overflowed: int = 0
     """Dropped sooner than that, because too many were waiting."""
 
 
 @dataclass(frozen=True, slots=True)
 class CupedCoverage:
-    """How much of the period before the start there was to adjust by."""
+    """How much of CUPED's period before the start had events to adjust by."""
 
     period_seconds: float
     available_seconds: float
@@ -127,7 +129,7 @@ class ExperimentReport:
     edit_since: float | None = None
     """Events before this time stand as an earlier config counted them."""
     goals: tuple[str, ...] = ()
-    """The other metrics are only guardrails."""
+    """The metrics that a treatment should improve. The others are only guardrails."""
     decisions: tuple[Decision, ...] = ()
     """One for each treatment. A variant that is never open beside the control is not one."""
     guardrails: tuple[Guardrail, ...] = ()
@@ -151,14 +153,27 @@ class ExperimentReport:
     open_windows: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     """By measure with a window, and variant: the share of users whose window is still open."""
     cuped: CupedCoverage | None = None
-    warnings: tuple[str, ...] = ()
-    """For a person, starting in lower case and with no full stop. They may hold users' names."""
+    event_span: tuple[float, float] | None = None
+    """From `start`, or else the first event, to the newest event. Stray times are left out."""
+    pruned_at: float | None = None
+    """When `state prune` deleted sums that could not all be counted again."""
+    notices: tuple[Notice, ...] = ()
     set_aside: SetAside | None = None
-    """If it is, only what comes from the config is known: the other numbers mean nothing."""
+    """When set, only the fields that come from the config mean anything."""
     history: Callable[[str, str], tuple[HistoryPoint, ...]] = field(
         default=_no_history, compare=False, repr=False
     )
     """Given a metric and a treatment, works out its lift over the experiment's whole life."""
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The sentences of three kinds of notice. `notices` has these and all the others."""
+        return tuple(each.sentence for each in self.notices if each.code in _IN_WARNINGS)
+
+    def role(self, metric: str) -> str:
+        """goal or guardrail. A metric that is both is a goal."""
+        is_guarded = any(each.metric == metric for each in self.guardrails)
+        return "guardrail" if is_guarded and metric not in self.goals else "goal"
 
     def decision(self, variant: str) -> Decision:
         for decision in self.decisions:
@@ -189,7 +204,7 @@ def set_aside_report(
     start: float | None,
     end: float | None,
 ) -> ExperimentReport:
-    """With no figures and no verdict. Every treatment waits."""
+    """The report on an experiment that is set aside: no figures, and every treatment waits."""
     grounds = (Rationale(DecisionReason.SET_ASIDE, "the experiment is set aside"),)
     return ExperimentReport(
         name=name,
@@ -212,6 +227,7 @@ def set_aside_report(
         coverage=Coverage(),
         attribution=None,
         decisions=tuple(Decision(variant, Action.WAIT, grounds) for variant in treatments),
+        notices=(fault.notice(),),
         set_aside=fault,
     )
 

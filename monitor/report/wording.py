@@ -1,5 +1,6 @@
-"""Numbers as they stand in a sentence."""
+"""Formatting of durations, times and shares for use in sentences."""
 
+from collections.abc import Mapping
 from datetime import UTC, datetime
 
 _UNITS = (("day", 86400), ("hour", 3600), ("minute", 60))
@@ -16,7 +17,7 @@ def duration(seconds: float) -> str:
 
 
 def moment(seconds: float) -> str:
-    """As a config takes it."""
+    """A time as the config takes it, such as 2026-03-01T09:00:00Z."""
     return datetime.fromtimestamp(round(seconds), UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
@@ -26,3 +27,20 @@ def lift(ratio: float) -> str:
 
 def percent(share: float) -> str:
     return f"{share * 100:.4g}%"
+
+
+def readable_time(time: float) -> str:
+    """
+    >>> [readable_time(time) for time in (1772355600, 1772355605.5, 1772323200)]
+    ['2026-03-01 09:00 UTC', '2026-03-01 09:00:05 UTC', '2026-03-01 00:00 UTC']
+    """
+    return f"{datetime.fromtimestamp(time, UTC):%Y-%m-%d %H:%M:%S}".removesuffix(":00") + " UTC"
+
+
+def split(shares: Mapping[str, float]) -> str:
+    """
+    >>> split({"A": 2 / 3, "B": 1 / 3, "C": 0})
+    'A 66.7%, B 33.3%'
+    """
+    rounded = {variant: round(share, 3) or share for variant, share in shares.items() if share}
+    return ", ".join(f"{variant} {percent(share)}" for variant, share in rounded.items())

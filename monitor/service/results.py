@@ -2,22 +2,32 @@
 
 import logging
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from monitor.analysis import report_experiment
+from monitor.analysis import Provenance, report_experiment
 from monitor.config import Config, Experiment
 from monitor.config.times import microseconds
 from monitor.counting.sums import Tally, empty_tally
+from monitor.events.diagnosis.findings import Findings
 from monitor.kafka.cluster import Topic
-from monitor.report import Cause, Coverage, ExperimentReport, SetAside, set_aside_report
-from monitor.report.wording import moment
+from monitor.report import (
+    Cause,
+    Code,
+    Coverage,
+    ExperimentReport,
+    Notice,
+    SetAside,
+    Severity,
+    set_aside_report,
+)
 from monitor.service.coverage import LogEnds, combined, coverage_of
 from monitor.state.catalog import Catalog
 from monitor.state.losses import Loss
 from monitor.state.plan import LiveEdition
 from monitor.state.snapshot import Subtotal
+from monitor.text import printable
 
 log = logging.getLogger(__name__)
 
@@ -37,12 +47,14 @@ class Results:
         self._catalog, self._totals, self._ends = catalog, totals, ends
         self._last: dict[str, _Worked] = {}
         self._failed: dict[str, SetAside] = {}
+        self._logged: dict[str, set[Hashable]] = {}
 
     def reports(
         self,
         config: Config,
         editions: Mapping[str, Sequence[LiveEdition]],
         topics: Mapping[str, Topic],
+        findings: Findings,
     ) -> tuple[ExperimentReport, ...]:
         """An experiment whose inference fails is still counted: more events may mend that."""
         faults, worked, failed = self._catalog.isolation.faults, {}, {}
@@ -54,10 +66,30 @@ class Results:
                 if fault != self._failed.get(name):
                     log.exception("Experiment %s is set aside: %s", name, fault)
         self._last, self._failed, faults = worked, failed, faults | failed
-        return tuple(
+        reports = findings.added_to(
             _set_aside(name, settings, faults[name]) if name in faults else worked[name].report
             for name, settings in config.experiments.items()
         )
+        self._log_new_notices(reports)
+        return reports
+
+    def _log_new_notices(self, reports: Sequence[ExperimentReport]) -> None:
+        """Logs each notice the first time that it is seen, in one line for all that share it."""
+        self._logged = {each.name: self._logged.get(each.name, set()) for each in reports}
+        new: dict[Notice, list[str]] = {}
+        for report in reports:
+            for notice in report.notices:
+                logged = self._logged[report.name]
+                # Setting aside is logged where it happens, with the traceback.
+                if notice.identity not in logged and notice.code is not Code.SET_ASIDE:
+                    logged.add(notice.identity)
+                    new.setdefault(notice, []).append(report.name)
+        for notice, names in new.items():
+            scope = {"variant": notice.variant, "metric": notice.metric}
+            about = ", ".join(names + [f"{kind} {name}" for kind, name in scope.items() if name])
+            line = f"{about}: {notice.text}; {notice.remedy} ({notice.code})"
+            level = logging.INFO if notice.severity is Severity.INFO else logging.WARNING
+            log.log(level, "Experiment%s %s", "s" if names[1:] else "", printable(line))
 
     def _worked(
         self, name: str, editions: Sequence[LiveEdition], topics: Mapping[str, Topic]
@@ -69,14 +101,17 @@ class Results:
             return last
         first, *later = ((live.definition, tally, coverage) for live, tally, coverage in parts)
         edit_since = max(live.edition.edit_since or 0 for live in editions)
-        report = replace(
-            report_experiment(*first, later),
-            coverage=combined([coverage for _, _, coverage in parts]),
-            edit_since=edit_since / 1e6 or None,
-        )
+        coverage = combined([coverage for _, _, coverage in parts])
         if loss := self._loss(editions, topics):
-            report = _rebuilt(report, loss, editions[0])
-        _log_news(report, last.report.coverage if last else Coverage())
+            coverage = replace(coverage, history_truncated=True)
+            if editions[0].edition.id < loss.id:  # it measured the logs' reach before the prune
+                coverage = replace(coverage, whole_since=None)
+        pruned_at = loss.pruned_at if loss else None
+        provenance = Provenance(coverage, edit_since / 1e6 or None, pruned_at)
+        report = report_experiment(*first, later, provenance)
+        was_recounting = last and last.report.coverage.partitions_recounting
+        if was_recounting and not (coverage.partitions_recounting or coverage.partitions_missing):
+            log.info("Experiment %s has been counted again", name)
         return _Worked(parts, report, now)
 
     def _loss(self, editions: Sequence[LiveEdition], topics: Mapping[str, Topic]) -> Loss | None:
@@ -138,18 +173,6 @@ def _set_aside(name: str, settings: Experiment, fault: SetAside) -> ExperimentRe
     )
 
 
-def _rebuilt(report: ExperimentReport, loss: Loss, oldest: LiveEdition) -> ExperimentReport:
-    coverage = replace(report.coverage, history_truncated=True)
-    if oldest.edition.id < loss.id:  # what it knew of the logs' reach is from before the prune
-        coverage = replace(coverage, whole_since=None)
-    warning = (
-        f"stored state was pruned at {moment(loss.pruned_at)}, and the log no longer held all "
-        "that it had counted, so earlier events are missing, perhaps of some partitions or topics "
-        "only; for whole results, set start to a time that every log still reaches"
-    )
-    return replace(report, coverage=coverage, warnings=(*report.warnings, warning))
-
-
 def _are_same(
     parts: list[tuple[LiveEdition, Tally, Coverage]],
     others: list[tuple[LiveEdition, Tally, Coverage]],
@@ -171,29 +194,3 @@ def _lacks_history(live: LiveEdition, tally: Tally) -> bool:
     usual_gap = (tally.newest_time - tally.oldest_time) / max(1, tally.events)
     quiet = max(_QUIET_MICROSECONDS, _QUIET_GAPS * usual_gap)
     return bool(tally.events) and tally.oldest_time < whole_since + quiet
-
-
-def _log_news(report: ExperimentReport, before: Coverage) -> None:
-    coverage = report.coverage
-    if coverage.recreated_topics > before.recreated_topics:
-        log.warning(
-            "Experiment %s: an input topic was deleted and re-created. What had been counted "
-            "is kept, and the new topic is counted from its beginning",
-            report.name,
-        )
-    if coverage.history_truncated and not before.history_truncated:
-        log.warning(
-            "Experiment %s: the log no longer reaches back to its start, so its earliest events "
-            "may be missing",
-            report.name,
-        )
-    if coverage.compacted_topics and not before.compacted_topics:
-        log.warning(
-            "Experiment %s was backfilled from a compacted topic, which drops overwritten "
-            "records; those that were gone by then are missing",
-            report.name,
-        )
-    if before.partitions_recounting and not (
-        coverage.partitions_recounting or coverage.partitions_missing
-    ):
-        log.info("Experiment %s has been counted again", report.name)

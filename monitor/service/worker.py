@@ -191,7 +191,6 @@ class Worker:
 
     def tidy(self) -> None:
         """What is due about once a refresh, but need not come before its report."""
-        self._outcomes.log_findings()
         told, self._strays = self._strays, self._store.catalog.strays()
         if self._strays and self._strays != told:
             log.warning("%s", self._strays[0].upper() + self._strays[1:])
@@ -210,7 +209,9 @@ class Worker:
         for live in self._isolation.running(live for live in self._editions if live.edition.parts):
             with self._isolation.step(live.name, Cause.FOLDING):
                 self._totals.advance(live, self._topics.sources, self._ends.now)
-        return self._results.reports(self.config, self._plans.editions, self._topics.by_name)
+        return self._results.reports(
+            self.config, self._plans.editions, self._topics.by_name, self._outcomes.findings
+        )
 
     def report(self, health: Health, experiments: tuple[ExperimentReport, ...]) -> Report:
         """`health` has what the loop knows."""

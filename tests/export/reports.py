@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from monitor.analysis.checks import Counted, validity, with_notices
 from monitor.report import (
     Action,
     Attribution,
@@ -64,6 +65,13 @@ def comparison(lift=0.25, **changes):
     return replace(made, **changes)
 
 
+def checked(made):
+    """With the notices that its figures call for."""
+    whole = PhaseReport(None, made.shares, made.users, made.sample_ratio_mismatch, 0.5)
+    mismatches = validity.sample_ratio(Counted(None, None, None, None, made.phases or [whole]))
+    return with_notices(replace(made, notices=tuple(mismatches)))
+
+
 def experiment(name="ranker", *comparisons, control="A", **changes):
     comparisons = comparisons or (comparison(),)
     variants = [control, *dict.fromkeys(each.variant for each in comparisons)]
@@ -99,7 +107,7 @@ def experiment(name="ranker", *comparisons, control="A", **changes):
         figures = *own.interval()[2:5], *own.interval(method="sequential")[3:5]
         return tuple(HistoryPoint(THEN - ago, *figures) for ago in (20, 10, 0))
 
-    return replace(made, **{"history": history} | changes)
+    return checked(replace(made, **{"history": history} | changes))
 
 
 def segment(value, lift, differs=0, mismatch=False, **changes):
@@ -145,7 +153,7 @@ def decided(name="decided", **changes):
         open_windows={"clicks": {"A": 0.25, "B": 0.25, "C": 0.25}},
         cuped=CupedCoverage(14 * 86400, 7 * 86400, 0.75),
     )
-    return replace(made, **changes)
+    return checked(replace(made, **changes))
 
 
 def troubled(name="troubled"):

@@ -122,8 +122,8 @@ def test_cuped_windows_and_duplicates_are_accounted_for():
     signs = ["dropped: 14", "still open, and who count so far: A 25.0%", "7 days of the 14 days"]
     assert all(sign in text for sign, text in zip(signs, page["notes"], strict=True))
     assert "removed 12.5% of the variance" in page["comparisons"][0]["detail"]
-    doubtful = experiment("x", comparison(differed_before=True), ids_forgotten=3, warnings=("own",))
-    signs = ["raise max_ids", "already differed in ctr", "Own."]
+    doubtful = experiment("x", comparison(differed_before=True), ids_forgotten=3, pruned_at=THEN)
+    signs = ["raise max_ids", "already differed in ctr", "Stored state was pruned"]
     warnings = page_of(doubtful)["warnings"]
     assert all(sign in text for sign, text in zip(signs, warnings, strict=True))
 

@@ -83,7 +83,7 @@ def test_warnings():
         coverage=Coverage(missed_records=1200, history_truncated=True, recreated_topics=1),
         attribution=Attribution(waiting=1, expired=2, overflowed=40),
     )
-    text = words(Report(experiments=(experiment,)))
+    text = words(Report(experiments=(reports.checked(experiment),)))
     assert text.count("Warning:") == 5
     for part in ("two variants: 3 (1.50%)", "were read: 1,200", "exposure: 40", "claimed: 3."):
         assert part in text

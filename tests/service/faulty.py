@@ -9,7 +9,7 @@ from pathlib import Path
 
 from monitor.cli import main
 from monitor.events.selection import Selector
-from monitor.export import json_results, prometheus
+from monitor.report import ExperimentReport
 from monitor.service import results
 from monitor.service.edits import plans
 from monitor.service.ledger import forwarding, transactions
@@ -27,7 +27,7 @@ STEPS = {
     "folding": ("folding", backlog, "with_rows", lambda definition, *_: definition.name),
     "storing": ("storing", store, "encode_snapshot", lambda key, _: key.experiment),
     "inference": ("inference", results, "report_experiment", lambda own, *_: own.name),
-    "rendering": ("rendering", json_results, "role_of", lambda report, _: report.name),
+    "rendering": ("rendering", ExperimentReport, "role", lambda report, _: report.name),
     "user-forwarding": (
         "ledger",
         forwarding.Forwarder,
@@ -60,5 +60,4 @@ if __name__ == "__main__":
     switch = Path(sys.argv.pop(1))
     for victim, (_, *place) in STEPS.items():
         _break(switch, victim, *place)
-    _break(switch, "rendering", prometheus, *STEPS["rendering"][2:])
     sys.exit(main())

@@ -67,7 +67,7 @@ def test_a_recreated_and_then_widened_topic_is_counted_once(cluster, start_repli
         cluster.produce(cluster.create_topic("events", partitions=2), records[1000:4000])
     for coverage in assert_both_serve(replica, config, records[:4000]):
         assert (coverage["recreated_topics"], coverage["missed_records"]) == (1, 0)
-    assert "deleted and re-created" in replica.log
+    assert "a topic was deleted and created again" in replica.log
 
     cluster.admin.create_partitions([NewPartitions(topic, 5)])[topic].result()
     wait_for(lambda: len(cluster.ends(topic)) == 5, "the new partitions")

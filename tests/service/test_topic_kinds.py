@@ -1,5 +1,6 @@
 """Brokers that do not report topics' ids, and input topics that are compacted."""
 
+import re
 import subprocess
 import sys
 
@@ -80,7 +81,7 @@ def test_a_backfill_of_a_compacted_topic_says_so_and_an_edit_keeps_what_was_drop
     replica.reload(edited)
     assert_serves(replica, fold_offline(edited, records), "plain")
     assert replica.series("abmonitor_compacted_topics") == [0, 1]
-    assert "Experiment ledger was backfilled from a compacted topic" in replica.log
+    assert re.search(r"\bledger\b.*: the past was read from a compacted topic", replica.log)
     check = subprocess.run(
         [*ABMONITOR, "check", "-c", replica.config_path], capture_output=True, text=True
     )

@@ -1,1 +1,1 @@
-"""Telling people how their events are read, and what looks wrong with them."""
+"""Explains how events are read, and checks them for signs that the config misreads them."""

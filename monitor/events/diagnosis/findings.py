@@ -1,17 +1,19 @@
-"""Warnings about events that are read without an error, and probably not as was meant."""
+"""Runs the checks on events that are read without an error, but probably not as was meant."""
 
 import logging
 import time
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Protocol
 
 from monitor.errors import kind_and_place
 from monitor.events.diagnosis.labels import NearNames, UnfilledSegments
 from monitor.events.diagnosis.repeats import EVENT_IDS, RepeatedIds, RepeatingItems
-from monitor.events.diagnosis.sample import Note, Sample
+from monitor.events.diagnosis.sample import Finding, Sample
 from monitor.events.diagnosis.unclaimed import DEVICE_IDS, CaseTwins, ChangingIds, Clocks
 from monitor.events.extraction import Extraction, Extractor
+from monitor.report import EventCode, ExperimentReport
 from monitor.text import printable
 
 log = logging.getLogger(__name__)
@@ -25,13 +27,13 @@ _ONE_IN = 64
 _LEAST_RUN = 10_000
 _LIVE_RUN = 2_000
 _LIVE_SHARE = 0.01
-"""Of the service's time."""
+"""The share of the service's time that the checks may take."""
 _LIVE_BURST_SECONDS = 0.05
 
 
 class _Check(Protocol):
     def add(self, sample: Sample) -> None: ...
-    def notes(self) -> Iterator[Note]: ...
+    def findings(self) -> Iterable[Finding]: ...
 
 
 class Findings:
@@ -51,8 +53,7 @@ class Findings:
             UnfilledSegments(),
             *([] if is_live else [RepeatedIds()]),
         ]
-        self._failures: list[Note] = []
-        self._told: set[Hashable] = set()
+        self._failures: list[Finding] = []
         self._events_left: dict[Extractor, int] = {}
         self._seconds_left = _LIVE_BURST_SECONDS
         self._refilled_at = time.monotonic()
@@ -68,21 +69,27 @@ class Findings:
             self._seconds_left -= time.thread_time() - began
 
     def lines(self) -> list[str]:
-        """Everything found so far."""
-        return list(self._notes().values())
+        """What has been found so far, as sentences to print."""
+        found = self._findings()
+        shown = found[:MAX_FINDINGS] + [f for f in found[MAX_FINDINGS:] if f in self._failures]
+        return [printable(each.heading) + each.notice.sentence for each in shown]
 
-    def news(self) -> list[str]:
-        """What no earlier call has given."""
-        fresh = {key: text for key, text in self._notes().items() if key not in self._told}
-        self._told.update(fresh)
-        return list(fresh.values())
+    def added_to(self, reports: Iterable[ExperimentReport]) -> tuple[ExperimentReport, ...]:
+        """The reports, each with a notice for every finding that bears on its experiment."""
+        found = [(finding.experiments, finding.notice) for finding in self._findings()]
 
-    def _notes(self) -> dict[Hashable, str]:
-        notes: list[Note] = []
+        def with_own(report: ExperimentReport) -> ExperimentReport:
+            own = [notice for names, notice in found if names is None or report.name in names]
+            return replace(report, notices=(*report.notices, *own)) if own else report
+
+        return tuple(map(with_own, reports))
+
+    def _findings(self) -> list[Finding]:
+        found: list[Finding] = []
         for check in self._checks:
             with self._dropped_if_it_fails(check):
-                notes += check.notes()
-        return {key: printable(text) for key, text in notes[:MAX_FINDINGS] + self._failures}
+                found += check.findings()
+        return list({(f.code, f.subject): f for f in found + self._failures}.values())
 
     def _look(self, sample: Sample) -> None:
         for check in self._checks:
@@ -100,12 +107,16 @@ class Findings:
                 f"the check {name} failed ({kind_and_place(error)}) and is switched off, so its "
                 "warnings may be missing. No result is affected; please report this"
             )
-            self._failures.append(((name, "failed"), text))
+            remedy = "report this; a reload or a restart switches the check on again"
+            self._failures.append(Finding(EventCode.EVENT_CHECK_FAILED, name, None, text, remedy))
             level = logging.ERROR if self._is_live else logging.DEBUG
             log.log(level, "The check %s failed", name, exc_info=True)
 
     def _run_in_a_file(self, extractor: Extractor, size: int) -> int:
-        """Long runs of events show more than scattered ones: a retry follows its original."""
+        """How many of a batch's events to look at one by one.
+
+        Long runs of events show more than scattered ones, since a retry follows its original.
+        """
         left = self._events_left.get(extractor, FIRST_EVENTS) + -(-size // _ONE_IN)
         run = min(size, left) if left >= min(size, _LEAST_RUN) else 0
         self._events_left[extractor] = left - run

@@ -1,8 +1,8 @@
-"""Labels in events that miss the config's."""
+"""Checks for names and segment values in the events that do not match those in the config."""
 
 import re
 from collections.abc import Collection, Hashable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from unicodedata import normalize
 
@@ -12,12 +12,13 @@ from monitor.arrays import Ints
 from monitor.config import Definition
 from monitor.config.base import MAX_NAME_LENGTH, canonical_label
 from monitor.events.columns import Paths
-from monitor.events.diagnosis.sample import Note, Sample, edition_of, name_of
+from monitor.events.diagnosis.sample import Finding, Sample, edition_of, name_of
 from monitor.events.extraction import Extractor
 from monitor.events.outcomes import Outcome
 from monitor.events.rows import NO_VARIANT
 from monitor.events.selection import Selector
 from monitor.events.values import BLANK
+from monitor.report import EventCode
 from monitor.text import excerpt
 
 _MAX_NEAR_NAMES = 30
@@ -49,6 +50,8 @@ class _Names:
     kind: str
     exact: set[str] = field(default_factory=set)
     by_loose: dict[str, str] = field(default_factory=dict)
+    experiments: dict[str, set[str]] = field(default_factory=dict)
+    """Those that look for each name. Both are by its spelling without case or punctuation."""
 
 
 class NearNames:
@@ -56,10 +59,10 @@ class NearNames:
 
     def __init__(self) -> None:
         self._names: dict[Extractor, dict[Paths, _Names]] = {}
-        self._notes: dict[Hashable, str] = {}
+        self._found: dict[Hashable, Finding] = {}
 
-    def notes(self) -> Iterator[Note]:
-        return iter(self._notes.items())
+    def findings(self) -> Iterator[Finding]:
+        return iter(self._found.values())
 
     def add(self, sample: Sample) -> None:
         if sample.extractor not in self._names:
@@ -71,46 +74,60 @@ class NearNames:
         self._check_variants(sample)
 
     def _compare(self, seen: str, names: _Names, paths: Paths) -> None:
-        if name := names.by_loose.get(_loose(seen)):
-            self._note_near(names.kind, seen, name)
+        if name := names.by_loose.get(loose := _loose(seen)):
+            self._add_near(names.kind, seen, name, names.experiments[loose])
         for word, number in _AS_NUMBERS.items():
             if word in names.exact and canonical_label(seen) == number:
-                text = f"{paths[0]} is {number} in some events, which is not the {word} of the "
-                self._note((paths, word), f"{text}config; to match both, write [{word}, {number}]")
+                finding = Finding(
+                    EventCode.NUMBER_FOR_BOOLEAN,
+                    (paths, word),
+                    names.experiments[word],
+                    f"{paths[0]} is {number} in some events, which is not the {word} of the config",
+                    f"to match both, write [{word}, {number}]",
+                )
+                self._add(finding)
 
     def _check_variants(self, sample: Sample) -> None:
         outcomes = sample.extraction.outcomes[: sample.columns.size]
         if (outcomes == Outcome.USED).all():
             return
         for selector in sample.extractor.selectors:
-            names = selector.definition.variants
+            experiment, names = selector.definition.name, selector.definition.variants
             for seen in _unknown_variants(sample, selector, outcomes):
                 if name := near_name(seen, names):
-                    self._note_near(f"{selector.definition.name}'s variant", seen, name)
+                    self._add_near(f"{experiment}'s variant", seen, name, [experiment])
             if selector.needs_name and not sample.extraction.rows:
                 codes = sample.columns.codes(sample.fields.experiment)
                 if (selector.variants.places(codes) != NO_VARIANT).any():
-                    self._note(
-                        "experiment",
+                    finding = Finding(
+                        EventCode.VARIANT_READ_AS_EXPERIMENT,
+                        None,
+                        [experiment],
                         f"{' or '.join(sample.fields.experiment or ())} holds variants' names, and "
-                        "is read as the experiment's name; if every event belongs to the "
-                        "experiment, set events.fields.experiment: null",
+                        "is read as the experiment's name",
+                        "if every event belongs to the experiment, set events.fields.experiment: "
+                        "null",
                     )
+                    self._add(finding)
 
-    def _note_near(self, kind: str, seen: str, name: str) -> None:
-        self._note(
-            (kind, seen),
+    def _add_near(self, kind: str, seen: str, name: str, experiments: Collection[str]) -> None:
+        text = (
             f"{kind} {excerpt(seen)} does not match the config's {excerpt(name)}, from which it "
-            "differs only by case, spaces or punctuation; names must match exactly",
+            "differs only by case, spaces or punctuation; names must match exactly"
         )
+        remedy = "spell it alike in the events and in the config"
+        self._add(Finding(EventCode.NEAR_NAME, (kind, seen), experiments, text, remedy))
 
-    def _note(self, key: Hashable, text: str) -> None:
-        if len(self._notes) < _MAX_NEAR_NAMES:
-            self._notes.setdefault(key, text)
+    def _add(self, finding: Finding) -> None:
+        if known := self._found.get(key := (finding.code, finding.subject)):
+            experiments = {*(known.experiments or ()), *(finding.experiments or ())}
+            self._found[key] = replace(known, experiments=experiments)
+        elif len(self._found) < _MAX_NEAR_NAMES:
+            self._found[key] = finding
 
 
 def _unknown_variants(sample: Sample, selector: Selector, outcomes: Ints) -> set[str]:
-    """A few of those in the experiment's own events."""
+    """Some of the variants that the experiment's own events name and its config does not."""
     columns = sample.columns
     if not any(
         near_name(v, selector.definition.variants) for v in sample.labels(selector.variant_paths)
@@ -132,6 +149,7 @@ def _names_by_field(extractor: Extractor) -> dict[Paths, _Names]:
                 names = found.setdefault(paths or (), _Names(kind))
                 names.exact.add(canonical_label(label))
                 names.by_loose.setdefault(_loose(label), label)
+                names.experiments.setdefault(_loose(label), set()).add(definition.name)
     return found
 
 
@@ -181,7 +199,7 @@ class UnfilledSegments:
                 if not filling.examples:
                     filling.examples = list(map(excerpt, sample.labels(segment.field)[:5]))
 
-    def notes(self) -> Iterator[Note]:
+    def findings(self) -> Iterator[Finding]:
         for (_, name), filling in self._fillings.items():
             definition = filling.definition
             key, about = (definition.name, name), f"segment {name} of {definition.name}"
@@ -191,12 +209,21 @@ class UnfilledSegments:
             if is_judged[-1] and not shares[-1]:
                 kind = "exposure" if definition.settings.exposure else "event"
                 seen = f"; seen: {', '.join(filling.examples)}" if filling.examples else ""
-                yield key, f"{about}: no {kind} has a listed value in {path}, so all is other{seen}"
+                yield Finding(
+                    EventCode.SEGMENT_ALL_OTHER,
+                    key,
+                    [definition.name],
+                    f"{about}: no {kind} has a listed value in {path}, so all is other{seen}",
+                    "correct the segment's field, or list the values that the events hold",
+                )
             elif not definition.settings.per_user and shares.max() > 0.2:
                 for at in np.flatnonzero(is_judged[:-1] & (shares[:-1] < 0.01)).tolist():
                     measure = name_of(definition.measures[at], definition)
-                    yield (
+                    yield Finding(
+                        EventCode.SEGMENT_FIELD_MISSING,
                         (*key, measure),
+                        [definition.name],
                         f"{about}: events of measure {measure} have no listed value in {path}, "
-                        "so they count as other; add the field to them, or set per_user: true",
+                        "so they count as other",
+                        "add the field to them, or set per_user: true",
                     )

@@ -1,15 +1,16 @@
-"""Events that may count more than once."""
+"""Checks for events that may count more than once, or not at all: repeated ids, and `each`."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from monitor.arrays import Flags
 from monitor.events.details import Details
-from monitor.events.diagnosis.sample import Note, Sample, name_of
+from monitor.events.diagnosis.sample import Finding, Sample, name_of
 from monitor.events.selection import Selector
 from monitor.events.values import BLANK
+from monitor.report import EventCode
 
 EVENT_IDS = (
     *("messageId", "message_id", "event_id", "eventId", "event_uuid", "insert_id", "$insert_id"),
@@ -26,6 +27,7 @@ class _Ids:
     events: int = 0
     repeats: int = 0
     seen: set[int] = field(default_factory=set)
+    experiments: set[str] = field(default_factory=set)
 
 
 class RepeatedIds:
@@ -62,27 +64,41 @@ class RepeatedIds:
             known = len(ids.seen)
             ids.seen.update(key for key, _ in keys)
             ids.events += len(keys)
-            ids.repeats += len(keys) - (len(ids.seen) - known)
+            if repeats := len(keys) - (len(ids.seen) - known):
+                ids.repeats += repeats
+                ids.experiments.update(sample.experiments)
 
-    def notes(self) -> Iterator[Note]:
+    def findings(self) -> Iterator[Finding]:
         for path, ids in self._ids.items():
             if ids.repeats:
-                yield (
-                    ("ids", path),
+                yield Finding(
+                    EventCode.EVENT_IDS_REPEAT,
+                    path,
+                    ids.experiments,
                     f"{ids.repeats:,} of {ids.events:,} sampled events repeat the {path} of an "
-                    "earlier one, and each duplicate counts again; to count them once, set "
-                    f"events.fields.id: {path} and per_user: true",
+                    "earlier one, and each duplicate counts again",
+                    f"to count them once, set events.fields.id: {path} and per_user: true",
                 )
 
 
 class RepeatingItems:
-    """`each` over a list of details, where only the config's author knows what is meant."""
+    """`events.each` runs over an event's details, such as its products, and not over events."""
 
     def __init__(self) -> None:
-        self._notes: dict[Hashable, str] = {}
+        self._found: dict[Hashable, Finding] = {}
+        self._experiments: dict[Hashable, set[str]] = {}
 
-    def notes(self) -> Iterator[Note]:
-        return iter(self._notes.items())
+    def findings(self) -> Iterator[Finding]:
+        return iter(self._found.values())
+
+    def _add(
+        self, code: EventCode, subject: Hashable, names: Iterable[str], text: str, remedy: str
+    ) -> None:
+        """A later finding on the same subject replaces the earlier, and adds to its experiments."""
+        experiments = self._experiments.setdefault(subject, set())
+        experiments.update(names)
+        if code is not EventCode.EACH_READS_OTHER_ITEMS or subject not in self._found:
+            self._found[subject] = Finding(code, subject, experiments, text, remedy)
 
     def add(self, sample: Sample) -> None:
         if (details := sample.extraction.details) is None or not sample.run:
@@ -92,9 +108,12 @@ class RepeatingItems:
             self._check_measures(sample, selector, details, each)
         is_empty = details.is_holder & ~sample.extractor.looks_like_an_event(columns)
         if sample.extractor.reading.event and (is_empty & columns.users[1]).any():
-            self._notes[each, "empty"] = (
-                f"{each} finds nothing in some records that have a user, and they do not count; "
-                f"if they are events, {_SELECTOR_REMEDY}"
+            self._add(
+                EventCode.EACH_FINDS_NOTHING,
+                (each,),
+                [definition.name for definition in sample.extractor.definitions],
+                f"{each} finds nothing in some records that have a user, and they do not count",
+                f"if they are events, {_SELECTOR_REMEDY}",
             )
 
     def _check_measures(
@@ -114,11 +133,15 @@ class RepeatingItems:
             name = name_of(measure, definition)
             if not definition.settings.exposure:
                 if _has_lost(match, sample, selector, details):
-                    self._notes[each, name, "lost"] = (
+                    self._add(
+                        EventCode.EACH_FINDS_NO_VARIANT,
+                        (each, name, definition.name),
+                        [definition.name],
                         f"{each} finds no variant of {definition.name} for some events of measure "
                         f"{name}, whose list is empty or holds other things, and they do not "
-                        "count; if they are outcomes of users who were assigned earlier, name the "
-                        "assigning event in exposure, with per_user: true"
+                        "count",
+                        "if they are outcomes of users who were assigned earlier, name the "
+                        "assigning event in exposure, with per_user: true",
                     )
                 taken &= is_ours & ~columns.blank(selector.variant_paths)
                 is_context = is_context & ~columns.from_item(selector.assignment_paths)
@@ -131,15 +154,22 @@ class RepeatingItems:
                 taken &= ~has_content
                 fate = "It counts every item, which may double an outcome"
             if _has_twins(taken, details):
-                self._notes[each, name] = (
+                self._add(
+                    EventCode.EACH_REPEATS_EVENT,
+                    (each, name),
+                    [definition.name],
                     f"{each} repeats one event for several items that hold nothing which measure "
-                    f"{name} reads. {fate}; {_SELECTOR_REMEDY}"
+                    f"{name} reads. {fate}",
+                    _SELECTOR_REMEDY,
                 )
             elif (taken & ~is_ours).any() and definition.settings.exposure:
-                self._notes.setdefault(
+                self._add(
+                    EventCode.EACH_READS_OTHER_ITEMS,
                     (each, name),
+                    [definition.name],
                     f"{each} reads the experiment from items that may be unrelated. Outcomes of "
-                    f"measure {name} count whatever those name; {_SELECTOR_REMEDY}",
+                    f"measure {name} count whatever those name",
+                    _SELECTOR_REMEDY,
                 )
 
 

@@ -1,6 +1,7 @@
-"""What a check is shown of one batch."""
+"""What a check on events takes and gives: a sample of one batch, and findings."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Collection, Hashable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
 from typing import Any
@@ -15,16 +16,38 @@ from monitor.events.extraction import Extraction, Extractor
 from monitor.events.outcomes import Outcome
 from monitor.events.rows import Rows
 from monitor.events.values import is_blank, scalar_text
-
-Note = tuple[Hashable, str]
-"""What a finding is about, which stays the same as its figures grow, and its text."""
+from monitor.report import EventCode, Notice, Severity
+from monitor.text import printable
 
 _MAX_LABELS = 2_000
 _COUNTING = (Outcome.USED, Outcome.MISSING_VALUE, Outcome.INVALID_VALUE)
 
 
+@dataclass(frozen=True, slots=True)
+class Finding:
+    """Something that looks wrong with the events, and the experiments that it bears on."""
+
+    code: EventCode
+    subject: Hashable
+    """With the code, it identifies the finding while the figures in its text grow."""
+    experiments: Collection[str] | None
+    """None for all."""
+    text: str
+    remedy: str
+    heading: str = ""
+    """Goes before the text where that is printed apart from any experiment's results."""
+
+    @property
+    def notice(self) -> Notice:
+        text, remedy = printable(self.text), printable(self.remedy)
+        return Notice(self.code, Severity.WARNING, text, remedy, subject=self.subject)
+
+
 class Sample:
-    """Arrays may be read whole, but values one by one only for the first `run` events."""
+    """One batch of events, for the checks to look at.
+
+    They may read its arrays whole, but single values, which is slow, only of the first `run`.
+    """
 
     def __init__(self, extractor: Extractor, extraction: Extraction, run: int) -> None:
         self.extractor = extractor
@@ -39,9 +62,14 @@ class Sample:
             if definition.name in self.extraction.rows:
                 yield definition, self.extraction.rows[definition.name]
 
+    @property
+    def experiments(self) -> Collection[str]:
+        """Those that have events in the batch."""
+        return self.extraction.rows.keys()
+
     @cached_property
     def counted(self) -> Ints:
-        """The events of the run that count somewhere."""
+        """The indexes of those of the first `run` events that count in some experiment."""
         return np.flatnonzero(np.isin(self.extraction.outcomes[: self.run], _COUNTING))
 
     @cached_property
@@ -49,7 +77,7 @@ class Sample:
         return set(self.extractor.paths())
 
     def texts(self, paths: Paths) -> list[str | None]:
-        """The field of each counted event; nothing if no event has it."""
+        """A field's text in each of the `counted` events; an empty list if no event has it."""
         if not len(self.counted) or not self._read_paths.issuperset(paths):
             return []
         values = list(self.columns.raw(paths)[: self.run])

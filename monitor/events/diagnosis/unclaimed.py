@@ -1,4 +1,7 @@
-"""Times that put outcomes before the exposure that led to them."""
+"""Checks for outcomes that miss their exposure: through its time, or through the user's id.
+
+No finding quotes an id, and none is kept.
+"""
 
 import time
 from collections.abc import Hashable, Iterator
@@ -8,10 +11,11 @@ import numpy as np
 
 from monitor.arrays import Ints
 from monitor.config import Definition
-from monitor.events.diagnosis.sample import Note, Sample, edition_of, name_of
+from monitor.events.diagnosis.sample import Finding, Sample, edition_of, name_of
 from monitor.events.rows import NO_VARIANT, Rows
 from monitor.events.selection import AFTER_EVERY_EXPOSURE
 from monitor.events.times import spelled
+from monitor.report import EventCode
 
 _DAY = 86_400 * 10**6
 _SKEW_SECONDS = 600
@@ -31,8 +35,8 @@ _LONG_ID = 12  # shorter random ids differ only by case now and then, by chance
 class _Times:
     definition: Definition
     outcomes: Ints
-    """By measure, as is the next."""
     at_midnight: Ints
+    """Both are counts by measure."""
     has_clocked_exposure: bool = False
     future_exposures: int = 0
     last_exposure: int = 0
@@ -56,6 +60,8 @@ class _Times:
 
 
 class Clocks:
+    """Times that put outcomes before the exposure that led to them."""
+
     def __init__(self, *, is_live: bool) -> None:
         self._is_live = is_live
         self._times: dict[Hashable, _Times] = {}
@@ -67,7 +73,7 @@ class Clocks:
                 blank = _Times(definition, none, none.copy())
                 self._times.setdefault(edition_of(definition), blank).add(rows)
 
-    def notes(self) -> Iterator[Note]:
+    def findings(self) -> Iterator[Finding]:
         for times in self._times.values():
             name = times.definition.name
             yield from _date_only(times)
@@ -80,25 +86,31 @@ class Clocks:
                 problem = f"exposures run to {last}, {tail // _DAY:,} days past the last outcome"
             else:
                 continue
-            yield (
-                (name, "future"),
-                f"{name}: {problem}. Such users count, but their outcomes seem to come before the "
-                "exposure and go unclaimed, which dilutes every metric; point events.fields.time "
-                "at a server's clock, or set end to leave them out",
+            yield Finding(
+                EventCode.EXPOSURES_TOO_LATE,
+                name,
+                [name],
+                f"{problem}. Such users count, but their outcomes seem to come before the "
+                "exposure and go unclaimed, which dilutes every metric",
+                "point events.fields.time at a server's clock, or set end to leave them out",
+                heading=f"{name}: ",
             )
 
 
-def _date_only(times: _Times) -> Iterator[Note]:
+def _date_only(times: _Times) -> Iterator[Finding]:
     definition = times.definition
     is_common = times.at_midnight > _DATE_ONLY_SHARE * times.outcomes
     for at in np.flatnonzero(is_common & times.has_clocked_exposure).tolist():
         measure = name_of(definition.measures[at], definition)
-        yield (
-            (definition.name, measure, "dates"),
-            f"{definition.name}: {times.at_midnight[at]:,} of {times.outcomes[at]:,} outcomes of "
+        yield Finding(
+            EventCode.OUTCOMES_WITHOUT_TIME,
+            (definition.name, measure),
+            [definition.name],
+            f"{times.at_midnight[at]:,} of {times.outcomes[at]:,} outcomes of "
             f"measure {measure} have a date only, with no time of day. They are read as midnight, "
-            "so those on the day of the exposure come before it and go unclaimed; give outcomes a "
-            "clock time, or give exposures only their date too",
+            "so those on the day of the exposure come before it and go unclaimed",
+            "give outcomes a clock time, or give exposures only their date too",
+            heading=f"{definition.name}: ",
         )
 
 
@@ -109,6 +121,8 @@ class _Splits:
     is_live: bool
     count: int = 0
     keys: int = 0
+    experiments: set[str] = field(default_factory=set)
+    """Those with events in a batch where a key showed its second value."""
     _firsts: dict[int, int | None] = field(default_factory=dict)
 
     def add(self, key: str, value: str) -> bool:
@@ -135,23 +149,27 @@ class CaseTwins:
         self._has_long_twin = False
 
     def add(self, sample: Sample) -> None:
-        if not any(definition.settings.per_user for definition, _ in sample.rows()):
+        per_user = [each.name for each, _ in sample.rows() if each.settings.per_user]
+        if not per_user:
             return
         for user in dict.fromkeys(filter(None, sample.texts(sample.fields.user_paths))):
             lower = user.lower()
             spelling = lower if sample.extractor.reading.lowercase_users else user
             if lower != user.upper() and self._splits.add(lower, spelling):
                 self._has_long_twin |= len(user) >= _LONG_ID
+                self._splits.experiments.update(per_user)
 
-    def notes(self) -> Iterator[Note]:
+    def findings(self) -> Iterator[Finding]:
         splits = self._splits
         if self._has_long_twin or splits.count > splits.keys / 1000:
-            yield (
-                "case",
+            yield Finding(
+                EventCode.IDS_DIFFER_BY_CASE,
+                None,
+                splits.experiments,
                 f"{splits.count:,} of {splits.keys:,} sampled user ids also appear in another "
                 "letter case. Each spelling counts as a user, and outcomes under one go unclaimed "
-                "by an exposure under the other; if they are one user, set "
-                "events.lowercase_users: true",
+                "by an exposure under the other",
+                "if they are one user, set events.lowercase_users: true",
             )
 
 
@@ -171,13 +189,16 @@ class ChangingIds:
                 continue
             is_fallback = path in fallbacks
             splits = self._splits.setdefault((first, path, is_fallback), _Splits(self._is_live))
+            known = splits.count
             for other, user in zip(others, sample.texts(paths), strict=True):
                 if other and user:
                     # Of a fallback, it matters only whether it stands in: one account may well
                     # have two devices.
                     splits.add(other, str(user == other) if is_fallback else user.lower())
+            if splits.count > known:
+                splits.experiments.update(sample.experiments)
 
-    def notes(self) -> Iterator[Note]:
+    def findings(self) -> Iterator[Finding]:
         for (first, path, is_fallback), splits in self._splits.items():
             if splits.count <= splits.keys / (1000 if is_fallback else 100):
                 continue
@@ -187,9 +208,12 @@ class ChangingIds:
                 if first in DEVICE_IDS
                 else f"if variants are assigned by {path}, put it first in events.fields.user"
             )
-            yield (
+            yield Finding(
+                EventCode.USER_ID_CHANGES,
                 (first, path),
+                splits.experiments,
                 f"{splits.count:,} of {splits.keys:,} sampled values of {path} appear {how}, as "
                 "when an id changes at sign-in. Each such person counts as two users, and their "
-                f"later outcomes go unclaimed, which can fake an effect; {remedy}",
+                "later outcomes go unclaimed, which can fake an effect",
+                remedy,
             )

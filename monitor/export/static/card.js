@@ -45,7 +45,7 @@ export class Card {
     );
     showDecisions(part(".decisions"), experiment.decisions);
     showPhases(part(".phases"), experiment);
-    setItems(part(".warnings"), experiment.warnings);
+    showWarnings(part(".warnings"), experiment);
     setItems(part(".notes"), experiment.notes);
     experiment.comparisons.forEach((comparison, index) => {
       showComparison(this.sections[index], comparison, experiment);
@@ -94,6 +94,13 @@ function showDecisions(list, decisions) {
     item.dataset.action = action;
     fill(item, { ".action": headline, ".variant": variant });
     setItems(item.querySelector(".grounds"), grounds);
+  });
+}
+
+function showWarnings(list, { warnings, remedies }) {
+  resize(list, warnings.length, () => fromTemplate("warning"));
+  warnings.forEach((text, index) => {
+    fill(list.children[index], { ".text": text, ".remedy": remedies[index] ?? "" });
   });
 }
 

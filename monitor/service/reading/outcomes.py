@@ -1,4 +1,4 @@
-"""What became of the records read: counts, log lines and dead letters."""
+"""What became of the records read: counts, log lines, dead letters and findings."""
 
 import logging
 
@@ -23,7 +23,7 @@ class Outcomes:
         """In each open partition, the first offset that no replica is known to have read."""
         self._dead_letters = DeadLetters(clients, topic) if topic else None
         self._counter = OutcomeCounter()
-        self._findings = Findings(is_live=True)
+        self.findings = Findings(is_live=True)
         self._log = ThrottledLog(log)
 
     @property
@@ -39,8 +39,8 @@ class Outcomes:
         return bool(self._dead_letters and self._dead_letters.is_full)
 
     def forget_findings(self) -> None:
-        """They were of a config that no longer runs."""
-        self._findings = Findings(is_live=True)
+        """Drops what was found in the events under a config that no longer runs."""
+        self.findings = Findings(is_live=True)
 
     def add(self, chunk: Chunk, extractor: Extractor, decoded: Decoded, *, is_lead: bool) -> None:
         batch, extraction, _ = decoded
@@ -57,7 +57,7 @@ class Outcomes:
             if self._dead_letters and is_lead and offset >= first_unseen[chunk.topic, partition]:
                 self._dead_letters.add(chunk.messages[record], reason)
         if is_lead:
-            self._findings.add(extractor, extraction)
+            self.findings.add(extractor, extraction)
             for partition, (offset, _) in chunk.reached.items():
                 slot = chunk.topic, partition
                 first_unseen[slot] = max(first_unseen[slot], offset)
@@ -66,7 +66,3 @@ class Outcomes:
         """Returns only if every dead letter so far is stored."""
         if self._dead_letters:
             self._dead_letters.flush()
-
-    def log_findings(self) -> None:
-        for line in self._findings.news():
-            log.warning("%s", line)

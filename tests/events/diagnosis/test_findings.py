@@ -1,17 +1,20 @@
 import json
 import time
 import tracemalloc
+from dataclasses import replace
 from uuid import UUID
 
 import pytest
 
-from monitor import analyze
+from monitor import analyze, as_json
 from monitor.cli import main
 from monitor.config import define, define_all, parse_config
 from monitor.events.diagnosis import findings, repeats, unclaimed
 from monitor.events.diagnosis.findings import SPARE_PATHS, Findings
 from monitor.events.extraction import Extractor
 from monitor.events.formats.payloads import PayloadDecoder
+from monitor.export.page import page_json
+from monitor.report import EventCode
 from testbed.replica import Replica, write_config
 from tests.events.reading import CONFIG, EVENT, config_with
 
@@ -161,23 +164,57 @@ def test_sound_events_get_no_warning(records, config):
     assert warnings(records, config) == []
 
 
-def test_the_service_tells_each_finding_once():
+def test_a_finding_is_told_once():
     found = feed(
         Findings(is_live=True), [EVENT | {"event": "CLICK\x1b"}, EVENT | {"event": "CLICK"}], CONFIG
     )
-    [line] = found.news()
+    [line] = found.lines()
     assert "'CLICK'" in line
-    assert feed(found, [EVENT | {"event": "CLICK"}], CONFIG).news() == []
+    assert feed(found, [EVENT | {"event": "CLICK"}], CONFIG).lines() == [line]
 
 
-def test_they_reach_the_services_log(cluster, tmp_path):
+def codes_of(experiment):
+    return [notice.code for notice in experiment.notices if isinstance(notice.code, EventCode)]
+
+
+def test_a_finding_reaches_the_results_of_the_experiments_that_it_bears_on():
+    config = EXPOSED | {"experiments": dict(EXPOSED["experiments"])}
+    config["experiments"]["other"] = config["experiments"]["ranker"] | {"exposure": "opened"}
+    records = visits(clicked=lambda n: {"timestamp": "2023-11-15"})
+    records += [records[0] | {"event": "Opened"}, records[-1] | {"event": "Click"}]
+    report = analyze(config, records, on_skipped=lambda _: None)
+    assert codes_of(report.experiment("ranker")) == ["near_name", "outcomes_without_time"]
+    assert codes_of(report.experiment("other")) == ["near_name", "near_name"]
+    document, card = as_json(report), page_json(report, 0)["experiments"][0]
+    [row] = [row for row in document["notices"] if row["code"] == "outcomes_without_time"]
+    assert (row["experiment"], row["holds"]) == ("ranker", [])
+    assert row["remedy"].startswith("give outcomes a clock time")
+    assert "have a date only" in card["warnings"][-1]
+    assert document["experiments"][0]["warnings"] == []
+
+
+def test_they_reach_the_services_results_and_its_log_once(cluster, tmp_path):
     topic = cluster.create_topic("events", 1)
-    records = visits(clicked=lambda n: {"user_id": uuid(n).upper()}, users=20)
-    cluster.produce(topic, [*records, records[-1] | {"event": "Click"}])
+    records = visits(clicked=lambda n: {"user_id": uuid(n).upper()}, users=40)
+    cluster.produce(topic, [*records[::2], *records[1:40:2], records[-1] | {"event": "Click"}])
     replica = Replica(tmp_path, EXPOSED | {"kafka": cluster.kafka_section(topic)})
+
+    def texts():
+        return {row["code"]: row["text"] for row in (replica.results() or {}).get("notices", ())}
+
     try:
-        replica.wait_for_log("event 'Click' does not match the config's 'click'")
+        replica.wait_for_log("Experiment ranker: event 'Click' does not match the config's 'click'")
         replica.wait_for_log("another letter case")
+        first = replica.wait_until(lambda: texts().get("ids_differ_by_case"), "the notice")
+        assert replica.series("abmonitor_notice", code="near_name", severity="warning") == [1]
+        assert "another letter case" in replica.get("/api/page")[1]
+
+        def has_grown():  # the service looks at only some batches
+            cluster.produce(topic, records)
+            return texts()["ids_differ_by_case"] != first
+
+        replica.wait_until(has_grown, "a greater count")
+        assert replica.log.count("another letter case") == 1
     finally:
         replica.stop()
 
@@ -186,7 +223,7 @@ def test_the_service_stops_looking_once_its_share_of_time_is_spent(monkeypatch):
     clock = iter(range(1000))
     monkeypatch.setattr(time, "thread_time", lambda: next(clock))
     found = feed(Findings(is_live=True), [EVENT, EVENT | {"event": "CLICK"}], CONFIG, batch_size=1)
-    assert found.news() == []
+    assert found.lines() == []
 
 
 def test_a_long_file_is_still_looked_at_past_its_start(monkeypatch):
@@ -228,15 +265,18 @@ def test_editions_of_one_experiment_are_looked_at_apart():
     assert "100 of 100 outcomes of measure clicks have a date only" in line
 
 
-@pytest.mark.parametrize("method", ["add", "notes"])
+@pytest.mark.parametrize("method", ["add", "findings"])
 def test_a_check_that_fails_changes_no_result_and_no_other_check(monkeypatch, method):
     records, said = visits(clicked=lambda n: {"user_id": uuid(n).upper()}), []
     expected = analyze(EXPOSED, records)
     monkeypatch.setattr(unclaimed.Clocks, method, lambda *_: [][0])
-    assert analyze(EXPOSED, records, on_skipped=said.append) == expected
+    report = analyze(EXPOSED, records, on_skipped=said.append)
+    [own] = report.experiments
+    assert own.notices[-1].code == "event_check_failed"
+    assert replace(report, experiments=(replace(own, notices=own.notices[:-1]),)) == expected
     [failure] = [line for line in said if "IndexError in events/diagnosis/findings.py" in line]
     assert "No result is affected" in failure
     assert any("another letter case" in line for line in said)
     assert any(
-        "IndexError" in line for line in feed(Findings(is_live=True), records, EXPOSED).news()
+        "IndexError" in line for line in feed(Findings(is_live=True), records, EXPOSED).lines()
     )

@@ -192,7 +192,7 @@ def test_history_that_was_never_there_is_named_with_or_without_a_start(cluster, 
     replica = start_replica(service_config(cluster.kafka_section(topic), **experiments))
     served = [replica.wait_for_events(name, 300) for name in experiments]
     assert [each["coverage"]["history_truncated"] for each in served] == [True, True, False]
-    assert "Experiment open: the log no longer reaches back to its start" in replica.log
+    assert "Experiment open: the log no longer reached back to its first records" in replica.log
 
 
 def test_a_new_experiment_begins_where_all_of_its_topics_do(cluster, start_replica):

@@ -1,19 +1,22 @@
-"""The report on one definition's sums, before any decision."""
+"""The figures from one edition's sums: users, totals, comparisons and segments.
 
+An experiment has several editions if metrics or segments were added late. `reporting` joins their
+reports, and adds the remaining notices and the decisions.
+"""
+
+import time
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from monitor.analysis.diagnosis import suggested_phase, warnings_of
-from monitor.analysis.per_user import with_ledger_counts
+from monitor.analysis.checks import Counted, withholding_notices
 from monitor.analysis.segments import segment_reports
 from monitor.analysis.timing import Timing
 from monitor.analysis.trend import Trend
 from monitor.analysis.verdicts import (
     comparisons_of,
     defined,
-    standing_reasons,
 )
 from monitor.arrays import Floats
 from monitor.config import Definition
@@ -21,20 +24,28 @@ from monitor.counting.population import Population, population_of
 from monitor.counting.sums import Tally
 from monitor.counting.sums.breakdowns import overall_histograms
 from monitor.counting.sums.samples import EVERYONE, by_phase
+from monitor.counting.sums.timeline import Timeline
+from monitor.events.rows import has_ids
 from monitor.events.values import NO_TIME
 from monitor.metrics import ArmSums, Estimate, Ratios, estimates_of
 from monitor.report import (
     Comparison,
     Coverage,
+    CupedCoverage,
     ExperimentReport,
     HistoryPoint,
     PhaseReport,
+    SuggestedPhase,
 )
+from monitor.stats.estimators import divide
+from monitor.stats.sample_ratio import change_of_split
+
+_NEARLY_ALL = 0.99  # of CUPED's period, whose first event always comes a little into it
 
 
 # A denominator such as 1e-300 overflows what follows from it, which is then reported as undefined.
 @np.errstate(over="ignore", invalid="ignore")
-def report_part(
+def report_edition(
     definition: Definition, tally: Tally, coverage: Coverage, timing: Timing
 ) -> ExperimentReport:
     settings, since = definition.settings, definition.since
@@ -45,16 +56,16 @@ def report_part(
         tally = replace(tally, sums=tally.sums * (population.users > 0)[..., None, None])
     histograms = overall_histograms(definition, tally.breakdowns)
     estimates = estimates_of(definition, ArmSums(tally.sums, population, histograms, tally.moments))
-    standing = standing_reasons(definition, tally, population, coverage)
+    phases, totals = _phases(definition, population), tally.sums[..., 0].sum(axis=0)
+    withholding = withholding_notices(Counted(definition, tally, coverage, population, phases))
     found, trend = list[Comparison](), None
     for estimate in estimates:
         etas = None
         if isinstance(estimate, Ratios):  # the timeline holds only sums
             trend = Trend(estimate, timing.timeline)
             etas = None if timing.has_ended else trend.detection_etas()
-        found += comparisons_of(estimate, standing, is_final=timing.is_final, etas=etas)
+        found += comparisons_of(estimate, withholding, is_final=timing.is_final, etas=etas)
     comparisons = tuple(sorted(found, key=lambda each: definition.metrics.index(each.metric)))
-    phases, totals = _phases(definition, population), tally.sums[..., 0].sum(axis=0)
     now = max(timing.newest or 0.0, coverage.read_until or 0.0)
     current = sum(start <= now * 1e6 for start in definition.phase_starts)
     missing = dict(enumerate(tally.missing[:, 1].tolist()))
@@ -81,13 +92,13 @@ def report_part(
         metric_since=dict.fromkeys(definition.metrics, since / 1e6) if since else {},
         phases=phases,
         current_phase=current + 1,
-        suggested_phase=suggested_phase(definition, timing.timeline, population),
-        warnings=tuple(warnings_of(definition, population, timing)),
+        suggested_phase=_suggested_phase(definition, timing.timeline, population),
+        notices=withholding,
         history=partial(_history, trend, comparisons, timing.newest),
-        segments=segment_reports(definition, tally, standing),
+        segments=segment_reports(definition, tally, withholding),
         values_missing={m: missing[c] for m, c in definition.columns.items() if missing.get(c)},
     )
-    return with_ledger_counts(report, definition, tally)
+    return _with_ledger_counts(report, definition, tally)
 
 
 def _history(
@@ -97,7 +108,7 @@ def _history(
     metric: str,
     variant: str,
 ) -> tuple[HistoryPoint, ...]:
-    """Its last point is the comparison as reported."""
+    """A lift over time. The last point is the comparison as it is reported."""
     comparison = {(c.metric, c.variant): c for c in comparisons}[metric, variant]
     if newest is None:
         return ()
@@ -125,7 +136,10 @@ def _phases(definition: Definition, population: Population) -> tuple[PhaseReport
 def _metric_values(
     definition: Definition, estimates: list[Estimate], comparisons: tuple[Comparison, ...]
 ) -> dict[str, dict[str, float | None]]:
-    """Those that were compared, the control's as in its first pair; else over the open phases."""
+    """Each arm's value by metric: as it was compared, or else over the phases in which it was open.
+
+    The control's is the one that the first treatment was compared with.
+    """
     values: dict[str, dict[str, float | None]] = {
         metric: dict.fromkeys(definition.settings.all_variants) for metric in definition.metrics
     }
@@ -139,10 +153,82 @@ def _metric_values(
 
 
 def _by_variant(definition: Definition, numbers: Floats) -> dict[str, float]:
-    """In the config's order."""
+    """Names an array's numbers by variant, in the config's order."""
     by_name = dict(zip(definition.variants, numbers.tolist(), strict=True))
     return {variant: by_name[variant] for variant in definition.settings.all_variants}
 
 
 def _user_counts(definition: Definition, users: Floats) -> dict[str, int]:
     return {variant: round(count) for variant, count in _by_variant(definition, users).items()}
+
+
+def _suggested_phase(
+    definition: Definition, timeline: Timeline, population: Population
+) -> SuggestedPhase | None:
+    """A change of split that would explain a phase's mismatch, if the timeline shows one."""
+    if not len(timeline):
+        return None
+    # A ledger's old users keep their variant, so only its new ones show the new split.
+    counts = timeline.sums[..., -1, 0] if definition.settings.per_user else timeline.events
+    for phase in np.flatnonzero(population.ratio_mismatches):
+        own = np.maximum(counts[:, phase], 0)
+        used = np.flatnonzero(own.any(axis=1))
+        if not (change := change_of_split(own[used], population.shares[phase])):
+            continue
+        spans, place = timeline.spans[used] / 1e6, int(change.position)
+        shares = dict(zip(definition.variants, change.shares.round(2).tolist(), strict=True))
+        return SuggestedPhase(
+            start=float(np.interp(change.position - place, [0, 1], spans[place])),
+            earliest=spans.item(change.first_changed - 1, 0),
+            latest=spans.item(change.first_changed, 1),
+            shares={variant: shares[variant] for variant in definition.settings.all_variants},
+        )
+    return None
+
+
+def _with_ledger_counts(
+    report: ExperimentReport, definition: Definition, tally: Tally
+) -> ExperimentReport:
+    """Adds what only a `per_user` experiment has: duplicates, open windows, CUPED's coverage."""
+    if not definition.settings.per_user:
+        return report
+    return replace(
+        report,
+        duplicates=tally.duplicates if has_ids(definition) else None,
+        attribution=tally.attribution if tally.attribution.overflowed else report.attribution,
+        ids_forgotten=tally.ids_forgotten,
+        open_windows=_open_windows(definition, tally),
+        cuped=_cuped_coverage(definition, tally, report.coverage),
+    )
+
+
+def _open_windows(definition: Definition, tally: Tally) -> dict[str, dict[str, float]]:
+    if tally.open_windows is None:
+        return {}
+    users, place = tally.sums[..., -1, 0].sum(axis=0), definition.variants.index
+    variants = [variant for variant in definition.settings.all_variants if users[place(variant)]]
+    return {
+        name: {
+            v: tally.open_windows.item(place(v), column) / users.item(place(v)) for v in variants
+        }
+        for name, column in definition.columns.items()
+        if column < len(definition.measures) and definition.measures[column].has_window
+    }
+
+
+def _cuped_coverage(
+    definition: Definition, tally: Tally, coverage: Coverage
+) -> CupedCoverage | None:
+    """CUPED's period counts as available from its first event on, if the logs were whole then."""
+    period, start = definition.settings.cuped, definition.settings.start
+    if not (period and start):
+        return None
+    since = max(tally.oldest_time / 1e6, coverage.whole_since or 0.0)
+    available = max(0.0, min(start.timestamp(), time.time()) - since)
+    return CupedCoverage(
+        period_seconds=period,
+        available_seconds=period if available >= _NEARLY_ALL * period else available,
+        users_with_history_share=defined(
+            divide(tally.users_with_history, tally.sums[..., -1, 0].sum()).item()
+        ),
+    )

@@ -1,0 +1,110 @@
+"""Checks that withhold verdicts, because the arms cannot be compared fairly.
+
+They look at what was counted, and run before any comparison is made.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from monitor.arrays import Floats, Ints
+from monitor.config import Definition
+from monitor.counting.population import Population
+from monitor.counting.sums import Tally
+from monitor.metrics.pairs import PairCells, pair_cells, pair_places, pair_users
+from monitor.report import Coverage, Notice, PhaseReport, Reason
+from monitor.stats.strata import gap_in_shares
+
+MOST_MISSING = 0.01  # of a measure's events
+_MOST_MIXED = 0.01  # of the smaller arm's users
+_EARLY_P_VALUE = 0.0005  # it is looked at again as users come
+_EARLY_GAP = 0.03  # the standard error of a rate of 0.1%; a smaller gap moves no verdict
+
+
+class Counted(NamedTuple):
+    """What one edition of an experiment has counted."""
+
+    definition: Definition
+    tally: Tally
+    coverage: Coverage
+    population: Population
+    phases: Sequence[PhaseReport]
+
+
+def unread_partitions(counted: Counted) -> Iterator[Notice]:
+    if counted.coverage.partitions_missing:
+        yield Reason.PARTITION_MISSING.notice()
+    if counted.coverage.partitions_behind:
+        yield Reason.PARTITION_BEHIND.notice()
+
+
+def sample_ratio(counted: Counted) -> Iterator[Notice]:
+    """One notice for each phase whose split of users contradicts its planned shares."""
+    for number, phase in enumerate(counted.phases, 1):
+        if phase.sample_ratio_mismatch:
+            place = f" in phase {number}" if counted.phases[1:] else ""
+            plan = ", ".join(f"{variant} {share:.1%}" for variant, share in phase.shares.items())
+            text = f"sample-ratio mismatch{place}; the planned split is {plan}"
+            yield replace(Reason.SAMPLE_RATIO_MISMATCH.notice(), text=text, subject=number)
+
+
+def mixed_users(counted: Counted) -> Iterator[Notice]:
+    """Leaving out users who were seen in two variants biases an uneven split.
+
+    Heavy users are the likeliest to be seen in two, and more so if they began in the small arm.
+    """
+    definition, population = counted.definition, counted.population
+    settings = definition.settings
+    if not (settings.per_user and settings.mixed_users == "exclude" and population.mixed):
+        return
+    control, treatments = pair_places(definition)
+    shares = population.shares[population.users.any(axis=1)]
+    is_uneven = ~np.isclose(shares[:, control], shares[:, treatments]).all(axis=0)
+    are_many = population.mixed > _MOST_MIXED * np.minimum(*pair_users(definition, population))
+    for variant, is_biased in zip(definition.treatments, is_uneven & are_many, strict=True):
+        if is_biased:
+            yield Reason.MIXED_USERS.notice(variant)
+
+
+def outcomes_before_exposure(counted: Counted) -> Iterator[Notice]:
+    definition, early = counted.definition, counted.tally.early_outcomes
+    if early is None:
+        return
+    for variant, cells in zip(definition.treatments, pair_cells(definition), strict=True):
+        if _lose_outcomes_unequally(early[cells], counted.population.users[cells]):
+            yield Reason.OUTCOMES_BEFORE_EXPOSURE.notice(variant)
+
+
+def missing_values(counted: Counted) -> Iterator[Notice]:
+    definition = counted.definition
+    for variant, cells in zip(definition.treatments, pair_cells(definition), strict=True):
+        lacking = _lacking_values(counted.tally, cells)
+        for metric in definition.metrics if lacking else ():
+            columns = map(definition.columns.get, definition.config.metrics[metric].measures)
+            if not lacking.isdisjoint(columns):
+                yield Reason.VALUES_MISSING.notice(variant, metric)
+
+
+def _lacking_values(tally: Tally, cells: PairCells) -> set[int]:
+    """The places of the measures that lack too many values in either arm of a pair."""
+    if not tally.missing[:, 1].any():
+        return set()
+    events, missing = tally.missing_by_arm[cells].sum(axis=0).T
+    lacks = (missing > MOST_MISSING * events).any(axis=1)
+    lacks |= tally.missing_in_no_arm[:, 1] > MOST_MISSING * tally.missing[:, 0]
+    return set(np.flatnonzero(lacks).tolist())
+
+
+def _lose_outcomes_unequally(early: Ints, users: Floats) -> bool:
+    """Whether one arm has more users with an outcome just before their exposure than the other.
+
+    Nothing before an exposure can depend on the arm, so that arm's exposures are dated too late.
+    `early` is [phase, arm, lead] and `users` [phase, arm].
+    """
+    if not early.any():
+        return False
+    gaps, p_values = gap_in_shares(early.astype(np.float64), users[..., None])
+    is_clear = p_values * len(p_values) < _EARLY_P_VALUE
+    return bool((is_clear & (np.abs(gaps) > _EARLY_GAP)).any())
