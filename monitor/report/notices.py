@@ -174,7 +174,7 @@ _REASONS = {
     Reason.CHECK_FAILED: (
         Severity.ERROR,
         "a check that a verdict depends on has failed",
-        "report this; if it began with an edit, undo that. The events are still counted",
+        "the events are still counted; if it began with an edit, undo that, and report it",
     ),
     Reason.EMPTY_ARM: (
         Severity.INFO,

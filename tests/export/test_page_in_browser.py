@@ -78,6 +78,7 @@ def test_a_fresh_tab_shows_verdicts_values_and_the_past(browser, board, port):
             ["0.5000", "0.6250", "+25.0%", "+12.5% to +37.5%", "+18.8% to +31.3%"]
         )
         expect(unsound.locator(".warnings li")).to_have_count(7)
+        expect(unsound.locator(".warnings .remedy").first).to_contain_text("Add a phase if")
         expect(empty.locator("dd")).to_have_text(["0.5000", *["\N{EN DASH}"] * 4])
         empty.scroll_into_view_if_needed()
         expect(empty.locator("figure")).to_contain_text("No lift to draw yet")

@@ -102,11 +102,20 @@ def test_each_treatment_has_one_current_decision_and_its_guardrails():
 
 def test_segments_add_no_sample_to_the_overall_series():
     with_them, without = samples(report(decided())), samples(report(decided(segments=())))
-    assert [each for each in with_them if "segment" not in each.labels] == without
+    overall = [each for each in with_them if "segment" not in each.labels]
+    assert [each for each in overall if each.labels.get("code") != "segment_worse"] == without
     assert values(report(decided()), "segment_effect_upper", "value") == {
         "ios": 0.625,
         "android": -0.125,
     }
+
+
+def test_notices_with_one_code_share_a_series():
+    given = report(experiment(values_missing={"clicks": 1, "views": 2}))
+    assert len(given.experiments[0].notices) == 2
+    assert [(s.labels, s.value) for s in samples(given) if s.name == "abmonitor_notice"] == [
+        ({"experiment": "ranker", "code": "values_left_out", "severity": "warning"}, 1)
+    ]
 
 
 def test_a_replica_that_has_not_caught_up_exports_no_experiment():

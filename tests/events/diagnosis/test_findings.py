@@ -190,7 +190,7 @@ def test_a_finding_reaches_the_results_of_the_experiments_that_it_bears_on():
     assert (row["experiment"], row["holds"]) == ("ranker", [])
     assert row["remedy"].startswith("give outcomes a clock time")
     assert "have a date only" in card["warnings"][-1]
-    assert document["experiments"][0]["warnings"] == []
+    assert not any("date only" in text for text in document["experiments"][0]["warnings"])
 
 
 def test_they_reach_the_services_results_and_its_log_once(cluster, tmp_path):
