@@ -46,7 +46,7 @@ def timing_of(definition: Definition, tally: Tally, coverages: Sequence[Coverage
         is_past_end = end <= time.time()
         has_ended = is_past_end and all(_is_read(c, end + allowance) for c in coverages if c)
         newest = newest and min(newest, end)
-    durations = pair_durations(definition, tally, timeline, has_ended=has_ended)
+    durations = pair_durations(definition, tally, has_ended=has_ended)
     return Timing(
         timeline,
         first,

@@ -70,7 +70,7 @@ def test_a_kind_of_metric_s_own_reason_is_a_notice_and_no_warning():
 
 
 def test_a_notice_on_one_metric_lets_another_roll_back():
-    report = report_of(lacking_denominators(9), metrics=["ratio", "sum"])
+    report = report_of(lacking_denominators(7), metrics=["ratio", "sum"])
     assert withholding(report) == [("values_missing", "B", "ratio", ("ship",))]
     assert report.decision("B").action == "roll_back"
 
@@ -93,7 +93,7 @@ def test_no_decision_is_one_that_a_notice_holds_and_every_reason_has_its_notice(
     metrics = {}, {"metrics": ["ratio", "sum"]}, {"metrics": ["sum"], "guardrails": {"ratio": 0.5}}
     actions, held = set(), set()
     for rows, mean, coverage, settings, end in product(
-        traffic, (9, 10, 11), coverages, metrics, (None, day(8))
+        traffic, (7, 10, 13), coverages, metrics, (None, day(8))
     ):
         report = report_of(rows(mean), coverage=Coverage(**READ, **coverage), end=end, **settings)
         holds = {action for notice in report.notices for action in notice.holds}

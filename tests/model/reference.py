@@ -7,11 +7,11 @@ times in seconds and durations in days. Events are dicts with the default field 
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
-from itertools import pairwise
 from math import inf
 from typing import NamedTuple
 
 MOST_MISSING = 0.01
+PARTS = ("numerator", "denominator", "of")
 
 
 class Counted(NamedTuple):
@@ -100,6 +100,8 @@ class Experiment:
 
     def values(self, metric, treatment, **segments):
         """The control's and the treatment's: means over their phases, with the same weights."""
+        if "quantile" in self.config["metrics"][metric]:
+            return self._quantiles_over_users(self.config["metrics"][metric], treatment, segments)
         weights, control, treated = 0, 0, 0
         for phase in self.shared_phases(treatment):
             (x, y), (other_x, other_y) = (
@@ -126,23 +128,43 @@ class Experiment:
         parts, shared = self.config["metrics"][metric], self.shared_phases(treatment)
         return any(
             self.missing_share(parts.get(part), variant, shared) > MOST_MISSING
-            for part in ("numerator", "denominator")
+            for part in PARTS
             for variant in (self.control, treatment)
         )
 
-    def duration(self, treatment):
+    def duration(self, treatment, without_last_users=0):
         """The seconds for which both arms were open and had traffic."""
         plans, shared = phases(self.settings), self.shared_phases(treatment)
         edges = [start for start, _ in plans] + [inf]
         begins, ends = -inf, inf
         for variant in (self.control, treatment):
-            times = sorted(time for each in self.among(variant) for time in each.times)
-            times = [time for time in times if phase_of(self.settings, time) in shared]
-            if not times:
+            visits = sorted(
+                (time, each.user, _share(plans[phase][1], variant))
+                for each in self.among(variant)
+                for time in each.times
+                if (phase := phase_of(self.settings, time)) in shared
+            )
+            last_seen = sorted({user: time for time, user, _ in visits}.values())
+            last = last_seen[-1 - without_last_users :][:1]
+            if not (visits := [visit for visit in visits if visit[0] <= last[0]]):
                 return 0
-            sizes = [1 / _share(plans[phase_of(self.settings, t)][1], variant) for t in times]
-            begins, ends = max(begins, _after_the_trickle(times, sizes)), min(ends, times[-1])
+            backwards = [(-time, user, share) for time, user, share in reversed(visits)]
+            ends = min(ends, -_after_the_trickle(backwards, 10))
+            begins = max(begins, _after_the_trickle(visits, max(100, self.users(variant) / 100)))
         return sum(max(0, min(ends, edges[p + 1]) - max(begins, edges[p])) for p in shared)
+
+    def _quantiles_over_users(self, metric, treatment, segments):
+        """Each phase has the same weight in both arms, which its users share."""
+        weighted = {self.control: [], treatment: []}
+        for phase in self.shared_phases(treatment):
+            arms = {variant: self.among(variant, [phase], **segments) for variant in weighted}
+            a, b = map(len, arms.values())
+            for variant, arm in arms.items() if a and b else ():
+                weight = a * b / (a + b) / len(arm)
+                weighted[variant] += [(each.totals[metric["of"]], weight) for each in arm]
+        if weighted[treatment]:
+            return tuple(_quantile(arm, metric["quantile"]) for arm in weighted.values())
+        return None
 
     def _fraction(self, metric, variant, phase, segments):
         parts, shares = self.config["metrics"][metric], phases(self.settings)[phase][1]
@@ -211,7 +233,7 @@ def metrics_of(settings):
 
 def measures_of(config, name):
     metrics = (config["metrics"][metric] for metric in metrics_of(config["experiments"][name]))
-    used = {metric.get(part) for metric in metrics for part in ("numerator", "denominator")}
+    used = {metric.get(part) for metric in metrics for part in PARTS}
     return {name: measure for name, measure in config["measures"].items() if name in used}
 
 
@@ -266,7 +288,9 @@ def _counts_every_event(config, name):
         return settings["count_every_event"]
     for metric in map(config["metrics"].get, metrics_of(settings)):
         below = measures.get(metric.get("denominator"), {"event": ()})
-        if not set(below["event"]) <= set(measures[metric["numerator"]]["event"]):
+        if not set(below["event"]) <= set(
+            measures[metric.get("numerator") or metric["of"]]["event"]
+        ):
             return False
     return True
 
@@ -308,16 +332,36 @@ def _credit(participant, event, measures):
         participant.missing[measure] += value is None
 
 
+def _quantile(weighted, quantile):
+    """The least of some (value, weight) pairs' values that has this share at or below it."""
+    wanted, so_far = quantile * sum(weight for _, weight in weighted), 0
+    for value, weight in sorted(weighted):
+        if (so_far := so_far + weight) >= wanted * (1 - 1e-9):
+            return value
+    raise AssertionError("the weights do not add up")
+
+
 def _share(shares, variant):
     return shares.get(variant, 0) / sum(shares.values())
 
 
-def _after_the_trickle(times, sizes):
-    """When traffic begins: after any opening quarter that came 20 times slower than the rest."""
-    begins, so_far, total = times[0], 0, sum(sizes)
-    for (_, time), size in zip(pairwise(times), sizes, strict=False):
-        so_far += size
-        is_slow = 20 * so_far * (times[-1] - time) < (total - so_far) * (time - begins)
-        if so_far < total / 4 and is_slow:
-            begins, total, so_far = time, total - so_far, 0
-    return begins
+def _after_the_trickle(visits, most_users):
+    """When an arm's traffic begins, given its (time, user, planned share) in order of time."""
+
+    def users(some):
+        return len({user for _, user, _ in some})
+
+    def rates(some, seconds):
+        """Of users and of events, as if the arm had all the traffic."""
+        events = sum(1 / share for _, _, share in some) / max(seconds, 1e-9)
+        return events * users(some) / len(some), events
+
+    begins, most = 0, min(most_users, users(visits) / 4)
+    for place in range(1, len(visits)):
+        if users(visits[:place]) > most:
+            break
+        few, rest = visits[begins:place], visits[place:]
+        before, after = rates(few, rest[0][0] - few[0][0]), rates(rest, rest[-1][0] - rest[0][0])
+        if 20 * before[0] < after[0] and 4 * before[1] < after[1]:
+            begins = place
+    return visits[begins][0]

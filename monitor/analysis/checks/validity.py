@@ -9,18 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from monitor.arrays import Floats, Ints
+from monitor.analysis.checks.lost_outcomes import lose_outcomes_unequally
 from monitor.config import Definition
 from monitor.counting.population import Population
 from monitor.counting.sums import Tally
 from monitor.metrics.pairs import PairCells, pair_cells, pair_places, pair_users
 from monitor.report import Coverage, Notice, PhaseReport, Reason
-from monitor.stats.strata import gap_in_shares
 
-MOST_MISSING = 0.01  # of a measure's events
+_MOST_MISSING = 0.01  # of a measure's events
 _MOST_MIXED = 0.01  # of the smaller arm's users
-_EARLY_P_VALUE = 0.0005  # it is looked at again as users come
-_EARLY_GAP = 0.03  # the standard error of a rate of 0.1%; a smaller gap moves no verdict
 
 
 class Counted(NamedTuple):
@@ -69,11 +66,9 @@ def mixed_users(counted: Counted) -> Iterator[Notice]:
 
 
 def outcomes_before_exposure(counted: Counted) -> Iterator[Notice]:
-    definition, early = counted.definition, counted.tally.early_outcomes
-    if early is None:
-        return
+    definition = counted.definition
     for variant, cells in zip(definition.treatments, pair_cells(definition), strict=True):
-        if _lose_outcomes_unequally(early[cells], counted.population.users[cells]):
+        if lose_outcomes_unequally(counted.tally, cells):
             yield Reason.OUTCOMES_BEFORE_EXPOSURE.notice(variant)
 
 
@@ -92,19 +87,6 @@ def _lacking_values(tally: Tally, cells: PairCells) -> set[int]:
     if not tally.missing[:, 1].any():
         return set()
     events, missing = tally.missing_by_arm[cells].sum(axis=0).T
-    lacks = (missing > MOST_MISSING * events).any(axis=1)
-    lacks |= tally.missing_in_no_arm[:, 1] > MOST_MISSING * tally.missing[:, 0]
+    lacks = (missing > _MOST_MISSING * events).any(axis=1)
+    lacks |= tally.missing_in_no_arm[:, 1] > _MOST_MISSING * tally.missing[:, 0]
     return set(np.flatnonzero(lacks).tolist())
-
-
-def _lose_outcomes_unequally(early: Ints, users: Floats) -> bool:
-    """Whether one arm has more users with an outcome just before their exposure than the other.
-
-    Nothing before an exposure can depend on the arm, so that arm's exposures are dated too late.
-    `early` is [phase, arm, lead] and `users` [phase, arm].
-    """
-    if not early.any():
-        return False
-    gaps, p_values = gap_in_shares(early.astype(np.float64), users[..., None])
-    is_clear = p_values * len(p_values) < _EARLY_P_VALUE
-    return bool((is_clear & (np.abs(gaps) > _EARLY_GAP)).any())

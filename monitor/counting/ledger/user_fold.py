@@ -175,6 +175,15 @@ class UserFold:
         breakdowns = tally.breakdowns
         if self._definition.segments:
             breakdowns = breakdowns.with_totals(self._definition, placement.take(order), change.T)
+        for column in self._definition.user_histograms:
+            # The last value is 1 for a user who counts, so each leaves one bucket and enters one.
+            breakdowns = breakdowns.with_values(
+                self._definition,
+                self._definition.width + column,
+                placement.take(np.tile(order, 2)),
+                np.append(old[column, order], new[column, order]),
+                np.append(-old[-1, order], new[-1, order]),
+            )
         return replace(tally, moments=moments, breakdowns=breakdowns)
 
     def _with_counts(self, tally: Tally, users: Records, placement: Placement, sign: int) -> Tally:
@@ -194,8 +203,11 @@ class UserFold:
                 change[:, :, measure, kind] = by_arm(users["value_counts"][:, place, kind])
             tally = with_missing(tally, change)
         if tally.early_outcomes is not None and users["early"].any():
-            within = [by_arm(users["early"] >= count) for count in range(len(EARLY_LEADS), 0, -1)]
-            tally = replace(tally, early_outcomes=tally.early_outcomes + np.dstack(within))
+            early = tally.early_outcomes.copy()
+            for measure, reached in enumerate(users["early"].T):
+                for lead in range(len(EARLY_LEADS)) if reached.any() else ():
+                    early[:, :, measure, lead] += by_arm(reached >= len(EARLY_LEADS) - lead)
+            tally = replace(tally, early_outcomes=early)
         return tally
 
     def _bucket_changes(self, breakdowns: Breakdowns, was: Placement, moved: Flags) -> Breakdowns:
