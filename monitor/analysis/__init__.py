@@ -1,4 +1,4 @@
-"""From an experiment's tally to its report: comparisons, forecasts, notices and decisions."""
+"""Turns an experiment's sums into its report: comparisons, forecasts, notices and decisions."""
 
 from monitor.analysis.reporting import Provenance, report_experiment
 

@@ -1,4 +1,4 @@
-"""Guardrails, and the decision on each treatment."""
+"""Judges each guardrail, and decides what to do with each treatment."""
 
 from collections.abc import Iterator, Sequence
 
@@ -19,6 +19,7 @@ _ROUNDING = 1e-9
 
 
 def guardrail_of(comparison: Comparison, margin: float) -> Guardrail:
+    """Whether harm beyond a relative margin is shown, ruled out, or still possible."""
     estimate, worst = _harm(comparison)
     # From a control of zero, any harm is beyond a relative margin.
     if comparison.verdict < 0 and (estimate is None or estimate > margin + _ROUNDING):
@@ -45,6 +46,10 @@ def decide(
     guardrails: Sequence[Guardrail],
     timing: Timing,
 ) -> Decision:
+    """Rolls back on any clear harm, ships on a clear gain with nothing in the way, or else waits.
+
+    An experiment that has ended is inconclusive instead of waiting.
+    """
     own = {c.metric: c for c in comparisons if c.variant == variant}
     elapsed = timing.durations[variant]
     goals = [own[metric] for metric in settings.metrics if metric in own]
@@ -56,7 +61,7 @@ def decide(
         return Decision(variant, Action.ROLL_BACK, tuple(harms), elapsed)
 
     gains = [_moved(goal) for goal in goals if goal.verdict > 0]
-    obstacles = [] if gains else list(_level(goals))
+    obstacles = [] if gains else list(_no_gain(goals))
     # A goal with no verdict may be hiding a harm, so it holds back a gain in another.
     obstacles += _unready(goals)
     obstacles += [
@@ -64,7 +69,9 @@ def decide(
         for metric in settings.metrics
         if metric not in own
     ]
-    obstacles += [_doubt(*guard) for guard in guards if guard[0].status is GuardrailStatus.UNKNOWN]
+    obstacles += [
+        _not_known_safe(*guard) for guard in guards if guard[0].status is GuardrailStatus.UNKNOWN
+    ]
     obstacles += [
         Rationale(
             DecisionReason.GUARDRAIL_UNKNOWN, f"guardrail {metric} is not counted yet", metric
@@ -103,7 +110,7 @@ def _by(comparison: Comparison) -> str:
     return "" if estimate is None else f" ({lift(estimate)})"
 
 
-def _level(goals: Sequence[Comparison]) -> Iterator[Rationale]:
+def _no_gain(goals: Sequence[Comparison]) -> Iterator[Rationale]:
     if level := [goal.metric for goal in goals if goal.ready]:
         words = f"no clear gain in {' or '.join(level)}"
         yield Rationale(DecisionReason.NO_GOAL_BETTER, words, level[0] if len(level) == 1 else None)
@@ -116,7 +123,7 @@ def _unready(goals: Sequence[Comparison]) -> Iterator[Rationale]:
         yield Rationale(DecisionReason.NOT_READY, words, held[0] if len(held) == 1 else None)
 
 
-def _doubt(guardrail: Guardrail, comparison: Comparison) -> Rationale:
+def _not_known_safe(guardrail: Guardrail, comparison: Comparison) -> Rationale:
     worst, margin = _harm(comparison)[1], percent(guardrail.margin)
     if not comparison.ready:
         words = f"has no verdict: {comparison.reasons[0].explanation}"

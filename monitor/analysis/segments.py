@@ -1,4 +1,4 @@
-"""The report on each value of each segment."""
+"""Compares the arms among the users of each value of each segment."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -80,7 +80,7 @@ def _reports(
 def _headcount(populations: Sequence[Population]) -> Headcount:
     users = np.stack([population.users for population in populations])
     totals = np.stack([population.total for population in populations])
-    # Taken as exact, a count can only hold a verdict back.
+    # Treating an estimated count as exact can only delay a verdict.
     return Headcount(populations[0].shares, users, totals, is_exact=True)
 
 

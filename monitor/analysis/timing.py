@@ -1,4 +1,7 @@
-"""How far an experiment has got in time. Times are seconds since the epoch."""
+"""When an experiment's events began, how long it has run, and whether it has ended.
+
+Times are seconds since the epoch.
+"""
 
 import time
 from collections.abc import Mapping, Sequence
@@ -18,7 +21,7 @@ _LONGEST_ALLOWANCE = 0.1  # of the experiment's length
 @dataclass(frozen=True, slots=True)
 class Timing:
     timeline: Timeline
-    """The tally's, without stray slices."""
+    """The sums by slice of event time, without the events whose times are implausible."""
     first: float | None
     """`start`, or else the first event's time."""
     newest: float | None
@@ -27,13 +30,13 @@ class Timing:
     has_ended: bool
     """`end` has passed, and all before it is counted."""
     is_final: bool
-    """So the final look is taken, if the experiment has one."""
+    """It has ended and has `final_look`, so verdicts follow the final look's interval."""
     durations: Mapping[str, float | None]
     """By treatment, for how long it and the control have had traffic; None if no time tells."""
 
 
 def timing_of(definition: Definition, tally: Tally, coverages: Sequence[Coverage | None]) -> Timing:
-    """Files have no coverage, and are read whole."""
+    """`coverages` has one for each edition. It is None for files, which are read whole."""
     settings = definition.settings
     timeline = credible_timeline(tally)
     first, newest = _event_span(tally, timeline)
@@ -64,7 +67,7 @@ def _is_read(coverage: Coverage, until: float) -> bool:
 
 
 def credible_timeline(tally: Tally) -> Timeline:
-    """Without stray slices, but with those of traffic that is back after a pause."""
+    """The timeline without stray events far from the rest. Traffic after a pause is kept."""
     core, ends = tally.timeline.core(), tally.timeline.spans[:, 1]
     if not (len(core) and 0 < tally.newest_time - core.spans.item(-1) < _STRAY_MICROSECONDS):
         return core

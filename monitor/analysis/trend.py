@@ -1,4 +1,4 @@
-"""An experiment's trend in time: each lift's history, and when the expected lift would show."""
+"""How a ratio's lift has developed over time, and when the expected lift would be detectable."""
 
 from functools import cached_property, lru_cache
 
@@ -22,10 +22,13 @@ _DAY = 86_400
 
 
 class Trend:
-    """The ratios' past and future, from the timeline. Times are seconds since the epoch."""
+    """The history and the forecast of an edition's ratio metrics, worked out from its timeline.
+
+    The timeline holds the sums of each slice of event time. Times are seconds since the epoch.
+    """
 
     def __init__(self, ratios: Ratios, timeline: Timeline) -> None:
-        """`timeline` is without its stray slices."""
+        """`timeline` must leave out events with implausible times, as `credible_timeline` does."""
         self.definition, self.inference, self.timeline = (
             ratios.definition,
             ratios.inference,
@@ -45,8 +48,8 @@ class Trend:
         newest, span = spans[-1][1], spans[-1][1] - spans[0][0]
         # From the first day on, the later half in whole days, since traffic follows the clock.
         recent = span if span < _DAY else _DAY * min(max(1, span // (2 * _DAY)), 7)
-        parts = [min(max(0, (b - newest + recent) / max(b - a, 1e-6)), 1) for a, b in spans]
-        rates, waits = parts @ self._by_slice / recent, growth.waits(span)
+        overlaps = [min(max(0, (b - newest + recent) / max(b - a, 1e-6)), 1) for a, b in spans]
+        rates, waits = overlaps @ self._by_slice / recent, growth.waits(span)
 
         edges = np.array([-np.inf, *self.definition.phase_starts, np.inf]) / 1e6 - newest
         reached = np.minimum(np.maximum(edges, 0), waits[:, None])
@@ -57,7 +60,10 @@ class Trend:
 
     @np.errstate(all="ignore")
     def history(self, metric: str, variant: str) -> tuple[HistoryPoint, ...]:
-        """A point at the end of each slice. Its bounds are today's, widened as precision grew."""
+        """The lift as it stood at the end of each slice of the timeline.
+
+        The bounds are approximate: they are today's, widened for how much less data there was.
+        """
         definition, timeline, now = self.definition, self.timeline, self.inference
         if metric not in definition.summed_metrics or not len(timeline):
             return ()
@@ -97,7 +103,7 @@ class Trend:
         )
 
     def _headcount_of(self, sums: Floats) -> Headcount:
-        """Without a ledger today's n will do, since it cancels in a lift."""
+        """The users behind earlier sums. Without a ledger today's will do, as lifts cancel it."""
         shares, users, total = self.headcount.shares, self.headcount.users, self.headcount.total
         if self.definition.settings.per_user:
             users = sums[..., -1, 0]
@@ -106,14 +112,14 @@ class Trend:
 
     @cached_property
     def _columns(self) -> Ints:
-        """Each metric's first and last measure on events. The last tells the amount of data."""
+        """[2, metric]: the columns of each metric's first and last measure, other than `users`."""
         definition = self.definition
         metrics = [definition.config.metrics[name] for name in definition.summed_metrics]
         used = [[m for m in metric.measures if m != USERS] or [USERS] for metric in metrics]
         return np.array([[definition.columns[each[end]] for each in used] for end in (0, -1)])
 
     def _amounts(self, sums: Floats) -> Floats:
-        """[..., phase, metric]"""
+        """[..., phase, metric]: how much data each metric has, by its last measure's total."""
         amounts: Floats = np.abs(sums[..., 0].take(self._columns[1], axis=-1)).sum(axis=-2)
         return amounts
 
@@ -123,12 +129,12 @@ class Trend:
 
     @cached_property
     def _by_slice(self) -> Floats:
-        """[slice, metric]"""
+        """[slice, metric]: the amount of data in each slice of the timeline."""
         amounts: Floats = self._amounts(self.timeline.sums).sum(axis=1)
         return amounts
 
     def _error_factors(self, amounts: Floats, clustering: Floats) -> Floats:
-        """[..., treatment, metric], for these amounts [..., phase, metric] in place of today's."""
+        """[..., treatment, metric]: the standard error with these amounts, over today's."""
         (control,), treatments = pair_places(self.definition)
         pairs = [[(s[control], s[at]) for s in self.definition.shares] for at in treatments]
         evenness = np.array([[a * b and a * b / (a + b) for a, b in pair] for pair in pairs])
@@ -139,7 +145,7 @@ class Trend:
         )
 
     def _clustering(self) -> Floats:
-        """[metric]"""
+        """[metric]: how strongly a user's events in different slices go together."""
         (x, y), whole = self._columns, self.sums.sum(axis=0)
         slopes = whole[:, x, :1] / whole[:, y, :1]
         slopes[(x == y)[:, None] | ~np.isfinite(slopes)] = 0.0
@@ -150,8 +156,9 @@ class Trend:
             squares: Floats = np.vecdot(deviations, deviations).reshape(-1, len(x)).sum(axis=0)
             return squares / int(deviations.shape[-1])
 
-        parts = self._by_slice / np.maximum(self._today.sum(axis=0), self._by_slice.sum(axis=0))
-        return growth.clustering(variances(whole), variances(self.timeline.sums.sum(axis=1)), parts)
+        shares = self._by_slice / np.maximum(self._today.sum(axis=0), self._by_slice.sum(axis=0))
+        by_slice = variances(self.timeline.sums.sum(axis=1))
+        return growth.clustering(variances(whole), by_slice, shares)
 
 
 @lru_cache(maxsize=1024)

@@ -1,4 +1,4 @@
-"""Keeping an experiment that cannot be shown from hiding the others."""
+"""Renders experiments one by one, so that one that cannot be shown does not hide the others."""
 
 from collections.abc import Callable
 from typing import TypeVar

@@ -25,7 +25,7 @@ class HistoryPoint(NamedTuple):
     estimate: float | None
     lower: float | None
     upper: float | None
-    """Algorithm 4's."""
+    """`lower` and `upper` are the bounds of the one-look interval, Algorithm 4."""
     sequential_lower: float | None
     sequential_upper: float | None
 

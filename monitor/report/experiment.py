@@ -127,14 +127,14 @@ class ExperimentReport:
     metric_since: Mapping[str, float] = field(default_factory=dict)
     """For each metric that covers less than the experiment, the event time that it covers from."""
     edit_since: float | None = None
-    """Events before this time stand as an earlier config counted them."""
+    """Events before this time had left the log, and remain as an earlier config counted them."""
     goals: tuple[str, ...] = ()
     """The metrics that a treatment should improve. The others are only guardrails."""
     decisions: tuple[Decision, ...] = ()
     """One for each treatment. A variant that is never open beside the control is not one."""
     guardrails: tuple[Guardrail, ...] = ()
     phases: tuple[PhaseReport, ...] = ()
-    """Every phase, those to come too. Just one if the config lists none."""
+    """Every phase, including future ones. There is one if the config lists none."""
     current_phase: int = 1
     """The number, from 1, of the phase that the counting has reached. `shares` are its shares."""
     suggested_phase: SuggestedPhase | None = None
@@ -234,7 +234,7 @@ def set_aside_report(
 
 @dataclass(frozen=True, slots=True)
 class RecordCounts:
-    """What this process has read. Reasons come from fixed lists, and every one is present."""
+    """How many records this process has read, and for each reason how many it did not use."""
 
     read: int = 0
     rejected: Mapping[str, int] = field(default_factory=dict)
@@ -262,7 +262,7 @@ class Health:
     reload_problem: str | None = None
     """Why the config file on disk is refused, while an earlier config keeps running."""
     stray_records: str | None = None
-    """About unreadable records in the state topic that no running experiment needs."""
+    """A warning about unreadable records in the state topic that no running experiment needs."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,4 +1,4 @@
-"""Saying in words how one event was read, or why it was not."""
+"""Says in words how one event was read, or why it was not, for `abmonitor check`."""
 
 from collections.abc import Collection, Sequence
 from itertools import count
@@ -50,7 +50,7 @@ class ExplainingExtractor(Extractor):
         return [*super().paths(), WHOLE_EVENT]
 
     def explain(self, batch: Batch, index: int, outcome: Outcome) -> list[str]:
-        """Lines about one of an extraction's outcomes."""
+        """Says how the event at `index` counted in each experiment, or why it did not."""
         if index >= len(batch):
             cause = batch.causes.get(batch.failures[index - len(batch)][0])
             return [f"{_fate(outcome)}: {cause or _PLAIN_CAUSES[outcome]}"]
@@ -97,7 +97,7 @@ class _Event:
         events = _with_siblings(batch, index)
         self.place = index - events.start
         self.batch = _as_records(batch, events)
-        """With the other items of its list, on which its reading may depend."""
+        """The event and the other items of its list, on which its reading may depend."""
         self._root = Root({key: [column[index]] for key, column in batch.columns.items()}, 1)
         self._fields = reading.fields
         self._reading = reading
@@ -139,7 +139,7 @@ class _Event:
         return self._absent(first.settings.variant_field, "variant", first.variants)
 
     def _is_detail(self) -> bool:
-        """One of several, which names no experiment."""
+        """Whether it is one of several items that only describe an event, naming no experiment."""
         details = Extractor([], self._reading).extract(self.batch).details
         is_named = not is_blank(self._value(self._fields.experiment))
         return (
