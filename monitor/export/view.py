@@ -275,9 +275,8 @@ class ComparisonView:
             detail += f" So far only a lift beyond ±{lift:.{1 if lift >= 0.01 else 2}%} would show."
         reach = "" if lift is None else f"; a lift of {signed(lift)[1:]} would show"
         line = f"{metric}: {variant} is not clearly different from {control}{reach}."
-        return Statement(
-            state, f"No clear difference between {variant} and {control}", detail, line
-        )
+        headline = f"No clear difference between {variant} and {control}"
+        return Statement(state, headline, detail, line)
 
     def _status(self, guardrail: Guardrail) -> Statement:
         harm = "a rise" if self.comparison.better == "lower" else "a fall"

@@ -37,7 +37,7 @@ _QUIET_GAPS = 100
 
 
 class _Worked(NamedTuple):
-    parts: list[tuple[LiveEdition, Tally, Coverage]]
+    sums: list[tuple[LiveEdition, Tally, Coverage]]
     report: ExperimentReport
     at: float
 
@@ -95,13 +95,13 @@ class Results:
         self, name: str, editions: Sequence[LiveEdition], topics: Mapping[str, Topic]
     ) -> _Worked:
         last, now = self._last.get(name), time.monotonic()
-        read_before = {live.id: c.read_until for live, _, c in (last.parts if last else ())}
-        parts = [self._part(live, topics, read_before.get(live.id)) for live in editions]
-        if last and now < last.at + _REUSE_SECONDS and _are_same(parts, last.parts):
+        read_before = {live.id: c.read_until for live, _, c in (last.sums if last else ())}
+        sums = [self._edition_sums(live, topics, read_before.get(live.id)) for live in editions]
+        if last and now < last.at + _REUSE_SECONDS and _are_same(sums, last.sums):
             return last
-        first, *later = ((live.definition, tally, coverage) for live, tally, coverage in parts)
+        first, *later = ((live.definition, tally, coverage) for live, tally, coverage in sums)
         edit_since = max(live.edition.edit_since or 0 for live in editions)
-        coverage = combined([coverage for _, _, coverage in parts])
+        coverage = combined([coverage for _, _, coverage in sums])
         if loss := self._loss(editions, topics):
             coverage = replace(coverage, history_truncated=True)
             if editions[0].edition.id < loss.id:  # it measured the logs' reach before the prune
@@ -112,7 +112,7 @@ class Results:
         was_recounting = last and last.report.coverage.partitions_recounting
         if was_recounting and not (coverage.partitions_recounting or coverage.partitions_missing):
             log.info("Experiment %s has been counted again", name)
-        return _Worked(parts, report, now)
+        return _Worked(sums, report, now)
 
     def _loss(self, editions: Sequence[LiveEdition], topics: Mapping[str, Topic]) -> Loss | None:
         """The last prune, if these editions lack some of what was pruned."""
@@ -131,7 +131,7 @@ class Results:
 
         return max(filter(is_felt, losses), key=lambda loss: loss.pruned_at, default=None)
 
-    def _part(
+    def _edition_sums(
         self, live: LiveEdition, topics: Mapping[str, Topic], read_before: float | None
     ) -> tuple[LiveEdition, Tally, Coverage]:
         edition, definition = live.edition, live.definition
@@ -174,12 +174,12 @@ def _set_aside(name: str, settings: Experiment, fault: SetAside) -> ExperimentRe
 
 
 def _are_same(
-    parts: list[tuple[LiveEdition, Tally, Coverage]],
+    sums: list[tuple[LiveEdition, Tally, Coverage]],
     others: list[tuple[LiveEdition, Tally, Coverage]],
 ) -> bool:
-    return len(parts) == len(others) and all(
-        part[0] is other[0] and part[1] is other[1] and part[2] == other[2]
-        for part, other in zip(parts, others, strict=True)
+    return len(sums) == len(others) and all(
+        one[0] is other[0] and one[1] is other[1] and one[2] == other[2]
+        for one, other in zip(sums, others, strict=True)
     )
 
 

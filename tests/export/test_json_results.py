@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import msgspec
 
-from monitor.export.json_results import as_json
+from monitor.export.json_results import as_json, history_json
 from tests.export.reports import THEN, comparison, decided, edited, experiment, report, troubled
 
 
@@ -89,3 +89,14 @@ def test_lost_history_and_a_refused_config():
 def test_only_the_service_has_health():
     assert served(report())["health"]["caught_up"] is True
     assert "health" not in served(replace(report(), health=None))
+
+
+def test_the_history_gives_each_comparison_its_own_points_with_both_bands_or_nulls():
+    history = history_json(experiment("three", comparison(), comparison(None, variant="C")))
+    assert history["columns"] == (
+        *("time", "lift", "lower", "upper", "sequential_lower", "sequential_upper"),
+    )
+    assert [(each["variant"], each["points"][-1]) for each in history["series"]] == [
+        ("B", [THEN, 0.25, 0.1875, 0.3125, 0.125, 0.375]),
+        ("C", [THEN, None, None, None, None, None]),
+    ]
