@@ -59,10 +59,7 @@ def _card(experiment: ExperimentReport, now: float) -> dict[str, Any]:
             }
             for each in view.decisions
         ],
-        "phases": [
-            {key: value for key, value in each._asdict().items() if key != "line"}
-            for each in view.phases
-        ],
+        "phases": [each._asdict() for each in view.phases],
         "end": experiment.end,
         "warnings": [text for text, _ in cautions],
         "remedies": [remedy for _, remedy in cautions],

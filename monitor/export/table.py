@@ -45,7 +45,7 @@ def _block(experiment: ExperimentReport, segments: bool, brief: bool) -> Iterato
         yield _plain(f"Decision on {decision.variant}: {decision.headline.lower()}", style)
         yield _bullets(decision.grounds)
     if not (brief or experiment.set_aside):
-        yield from (_plain(phase.line, "dim") for phase in view.phases)
+        yield from (_plain(line, "dim") for line in view.phase_lines)
         yield _effects_grid(view)
         for each in view.comparisons:
             yield from (_plain(s.line, _STATE_STYLES.get(s.state, "")) for s in each.statements)

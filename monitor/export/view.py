@@ -64,7 +64,6 @@ class PhaseView(NamedTuple):
     state: str
     """past, current or planned."""
     mismatch: bool
-    line: str
 
 
 class SegmentView(NamedTuple):
@@ -154,10 +153,16 @@ class ExperimentView:
         for number, phase in enumerate(phases if phases[1:] else (), 1):
             state = "past" if number < current else "planned" if number > current else "current"
             shares, users = split(phase.shares), sum(phase.users.values())
+            yield PhaseView(phase.start, shares, users, state, phase.sample_ratio_mismatch)
+
+    @property
+    def phase_lines(self) -> Iterator[str]:
+        """The `phases`, each in one sentence."""
+        for number, phase in enumerate(self.phases, 1):
+            mark = " (current)" * (phase.state == "current")
             since = "" if phase.start is None else f", from {readable_time(phase.start)}"
-            seen = f"{self._about}{users:,} users" if users else "no users"
-            line = f"Phase {number}{' (current)' * (number == current)}{since}: {shares}; {seen}."
-            yield PhaseView(phase.start, shares, users, state, phase.sample_ratio_mismatch, line)
+            seen = f"{self._about}{phase.users:,} users" if phase.users else "no users"
+            yield f"Phase {number}{mark}{since}: {phase.split}; {seen}."
 
     @property
     def warnings(self) -> list[Notice]:
