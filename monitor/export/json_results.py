@@ -64,7 +64,7 @@ def _occurring(counts: Mapping[str, int]) -> dict[str, int]:
 
 
 def _experiment(experiment: ExperimentReport) -> Row:
-    suggested = experiment.suggested_phase
+    suggested, coverage = experiment.suggested_phase, asdict(experiment.coverage)
     return {
         "name": experiment.name,
         "control": experiment.control,
@@ -89,7 +89,7 @@ def _experiment(experiment: ExperimentReport) -> Row:
         "metric_values": experiment.metric_values,
         "events": experiment.events,
         "newest_event_time": experiment.newest_event_time,
-        "coverage": asdict(experiment.coverage),
+        "coverage": {k: list(v) if isinstance(v, tuple) else v for k, v in coverage.items()},
         "metric_since": dict(experiment.metric_since),
         "edit_since": experiment.edit_since,
         "attribution": asdict(experiment.attribution) if experiment.attribution else None,
