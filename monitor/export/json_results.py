@@ -1,4 +1,4 @@
-"""A report as the JSON of `/api/results` and `analyze --json`."""
+"""A report as the JSON of `/api/results`, `analyze --json` and `/api/history`."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict
@@ -6,12 +6,12 @@ from typing import Any
 
 import msgspec
 
-from monitor.export.notices import warnings_of
 from monitor.export.rendering import each_rendered
-from monitor.export.wording import role_of
+from monitor.export.view import warnings_of
 from monitor.report import (
     Comparison,
     ExperimentReport,
+    HistoryPoint,
     Interval,
     Report,
     SegmentComparison,
@@ -19,6 +19,9 @@ from monitor.report import (
 
 Row = dict[str, Any]
 _KNOWN_IF_SET_ASIDE = ("name", "control", "confidence", "start", "end", "warnings", "set_aside")
+
+_HISTORY_COLUMNS = ("time", "lift", "lower", "upper", "sequential_lower", "sequential_upper")
+_HISTORY_DECIMALS = 6
 
 
 def as_json(report: Report) -> dict[str, Any]:
@@ -39,7 +42,7 @@ def as_json(report: Report) -> dict[str, Any]:
 
 
 def _rows(experiment: ExperimentReport) -> dict[str, list[Row]]:
-    """Its share of each list."""
+    """One experiment's rows in each of the document's lists."""
     entry = _experiment(experiment)
     if experiment.set_aside:
         entry = {key: v if key in _KNOWN_IF_SET_ASIDE else _blank(v) for key, v in entry.items()}
@@ -48,7 +51,7 @@ def _rows(experiment: ExperimentReport) -> dict[str, list[Row]]:
         key: [{"experiment": experiment.name, **row} for row in of(experiment)]
         for key, of in _LISTS.items()
     }
-    msgspec.json.encode(rows)  # if it cannot be, it must fail here and alone
+    msgspec.json.encode(rows)  # a value that cannot be encoded must fail this experiment alone
     return rows
 
 
@@ -61,7 +64,7 @@ def _occurring(counts: Mapping[str, int]) -> dict[str, int]:
 
 
 def _experiment(experiment: ExperimentReport) -> Row:
-    suggested = experiment.suggested_phase
+    suggested, coverage = experiment.suggested_phase, asdict(experiment.coverage)
     return {
         "name": experiment.name,
         "control": experiment.control,
@@ -86,7 +89,7 @@ def _experiment(experiment: ExperimentReport) -> Row:
         "metric_values": experiment.metric_values,
         "events": experiment.events,
         "newest_event_time": experiment.newest_event_time,
-        "coverage": asdict(experiment.coverage),
+        "coverage": {k: list(v) if isinstance(v, tuple) else v for k, v in coverage.items()},
         "metric_since": dict(experiment.metric_since),
         "edit_since": experiment.edit_since,
         "attribution": asdict(experiment.attribution) if experiment.attribution else None,
@@ -95,7 +98,7 @@ def _experiment(experiment: ExperimentReport) -> Row:
         "ids_forgotten": experiment.ids_forgotten,
         "open_windows": dict(experiment.open_windows),
         "cuped": asdict(experiment.cuped) if experiment.cuped else None,
-        "warnings": list(warnings_of(experiment)),
+        "warnings": [notice.sentence for notice in warnings_of(experiment)],
         "set_aside": asdict(experiment.set_aside) if experiment.set_aside else None,
     }
 
@@ -121,7 +124,7 @@ def _verdicts(experiment: ExperimentReport) -> Iterator[Row]:
         yield {
             "metric": comparison.metric,
             "variant": comparison.variant,
-            "role": role_of(experiment, comparison.metric),
+            "role": experiment.role(comparison.metric),
             "better": comparison.better,
             "verdict": comparison.verdict,
             "method": comparison.method,
@@ -165,6 +168,19 @@ def _segments(experiment: ExperimentReport) -> Iterator[Row]:
             yield from (_result(comparison, each) | shared for each in comparison.intervals)
 
 
+def _notices(experiment: ExperimentReport) -> Iterator[Row]:
+    for notice in experiment.notices:
+        yield {
+            "variant": notice.variant,
+            "metric": notice.metric,
+            "code": notice.code.value,
+            "severity": notice.severity.value,
+            "holds": [action.value for action in notice.holds],
+            "text": notice.text,
+            "remedy": notice.remedy,
+        }
+
+
 def _result(comparison: Comparison | SegmentComparison, interval: Interval) -> Row:
     return {
         "metric": comparison.metric,
@@ -185,4 +201,23 @@ _LISTS: dict[str, Callable[[ExperimentReport], Iterator[Row]]] = {
     "verdicts": _verdicts,
     "results": _results,
     "segments": _segments,
+    "notices": _notices,
 }
+
+
+def history_json(experiment: ExperimentReport) -> dict[str, Any]:
+    """Each comparison's lift over the experiment's whole life."""
+    series = [
+        {
+            "metric": each.metric,
+            "variant": each.variant,
+            "points": list(map(_rounded, experiment.history(each.metric, each.variant))),
+        }
+        for each in experiment.comparisons
+    ]
+    return {"columns": _HISTORY_COLUMNS, "series": series}
+
+
+def _rounded(point: HistoryPoint) -> list[float | None]:
+    figures = (None if number is None else round(number, _HISTORY_DECIMALS) for number in point[1:])
+    return [round(point.time, 3), *figures]

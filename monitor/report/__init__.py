@@ -7,53 +7,58 @@ from monitor.report.comparisons import (
     Comparison,
     HistoryPoint,
     Interval,
-    Reason,
     SegmentComparison,
 )
 from monitor.report.decisions import (
     Action,
     Decision,
     DecisionReason,
-    Ground,
     Guardrail,
     GuardrailStatus,
+    Rationale,
 )
 from monitor.report.experiment import (
     Attribution,
     Coverage,
     CupedCoverage,
     ExperimentReport,
+    Health,
     PhaseReport,
+    RecordCounts,
+    Report,
     SegmentReport,
     SuggestedPhase,
     set_aside_report,
 )
-from monitor.report.replica import Health, RecordCounts, Report
-from monitor.report.set_aside import Cause, SetAside
+from monitor.report.notices import Cause, Code, EventCode, Notice, Reason, SetAside, Severity
 
 __all__ = [
     "Action",
     "Attribution",
     "Cause",
+    "Code",
     "Comparison",
     "Coverage",
     "CupedCoverage",
     "Decision",
     "DecisionReason",
+    "EventCode",
     "ExperimentReport",
-    "Ground",
     "Guardrail",
     "GuardrailStatus",
     "Health",
     "HistoryPoint",
     "Interval",
+    "Notice",
     "PhaseReport",
+    "Rationale",
     "Reason",
     "RecordCounts",
     "Report",
     "SegmentComparison",
     "SegmentReport",
     "SetAside",
+    "Severity",
     "SuggestedPhase",
     "set_aside_report",
 ]

@@ -17,6 +17,11 @@ class GuardrailStatus(StrEnum):
     BREACHED = "breached"
     UNKNOWN = "unknown"
 
+    @property
+    def sign(self) -> int:
+        """1 if safe, -1 if breached, else 0."""
+        return (self is GuardrailStatus.SAFE) - (self is GuardrailStatus.BREACHED)
+
 
 class DecisionReason(StrEnum):
     GUARDRAIL_BREACHED = "guardrail_breached"
@@ -32,8 +37,8 @@ class DecisionReason(StrEnum):
     SET_ASIDE = "set_aside"
 
 
-class Ground(NamedTuple):
-    """One reason for a decision."""
+class Rationale(NamedTuple):
+    """One reason for a decision, with its explanation."""
 
     reason: DecisionReason
     explanation: str
@@ -45,10 +50,10 @@ class Ground(NamedTuple):
 class Decision:
     variant: str
     action: Action
-    grounds: tuple[Ground, ...]
+    grounds: tuple[Rationale, ...]
     """What decided, or what is still in the way. Never empty."""
     duration: float | None = None
-    """The seconds for which it and the control were open and had traffic; None without times."""
+    """The seconds for which both arms were open and had traffic; None if no event has a time."""
 
     @property
     def reasons(self) -> tuple[DecisionReason, ...]:

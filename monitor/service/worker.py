@@ -177,7 +177,6 @@ class Worker:
     def tidy(self) -> None:
         """Do what is due about once a refresh, but need not come before its report."""
         counting, store, isolation = self._counting, self._store, self._active.isolation
-        counting.outcomes.log_findings()
         told, self._strays = self._strays, store.catalog.strays()
         if self._strays and self._strays != told:
             log.warning("%s", self._strays[0].upper() + self._strays[1:])
@@ -195,7 +194,8 @@ class Worker:
             return ()
         self._advance_totals(self._ledgers)  # their snapshots are stored before they are known here
         editions, topics = self._active.running.editions, self._counting.topics
-        return self._results.reports(self.config, editions, topics.by_name)
+        findings = self._counting.outcomes.findings
+        return self._results.reports(self.config, editions, topics.by_name, findings)
 
     def report(self, health: Health, experiments: tuple[ExperimentReport, ...]) -> Report:
         """The whole report. `health` comes with what the loop knows, and is completed here."""

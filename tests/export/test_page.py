@@ -8,8 +8,8 @@ from monitor.report import (
     CupedCoverage,
     Decision,
     DecisionReason,
-    Ground,
     Health,
+    Rationale,
     Reason,
     Report,
 )
@@ -84,7 +84,7 @@ def test_a_guardrail_is_told_by_its_margin_and_a_goal_by_its_verdict():
 
 @pytest.mark.parametrize(("end", "tail"), [(None, ""), (THEN + 60, ", which is after the end")])
 def test_waiting_for_a_goal_comes_with_the_forecast(end, tail):
-    waiting = Decision("C", Action.WAIT, (Ground(DecisionReason.NO_GOAL_BETTER, "not yet"),))
+    waiting = Decision("C", Action.WAIT, (Rationale(DecisionReason.NO_GOAL_BETTER, "not yet"),))
     (decision,) = page_of(decided(decisions=(waiting,), end=end))["decisions"]
     forecast = "a lift of 5% in ctr would probably show in about 3 days"
     assert decision["grounds"] == ["not yet", forecast + tail]
@@ -122,8 +122,8 @@ def test_cuped_windows_and_duplicates_are_accounted_for():
     signs = ["dropped: 14", "still open, and who count so far: A 25.0%", "7 days of the 14 days"]
     assert all(sign in text for sign, text in zip(signs, page["notes"], strict=True))
     assert "removed 12.5% of the variance" in page["comparisons"][0]["detail"]
-    doubtful = experiment("x", comparison(differed_before=True), ids_forgotten=3, warnings=("own",))
-    signs = ["raise max_ids", "already differed in ctr", "Own."]
+    doubtful = experiment("x", comparison(differed_before=True), ids_forgotten=3, pruned_at=THEN)
+    signs = ["raise max_ids", "already differed in ctr", "Stored state was pruned"]
     warnings = page_of(doubtful)["warnings"]
     assert all(sign in text for sign, text in zip(signs, warnings, strict=True))
 

@@ -7,7 +7,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from monitor.export.access import Login, certificate_in
 from monitor.export.http import serving
-from monitor.report import Action, Decision, DecisionReason, Ground
+from monitor.report import Action, Decision, DecisionReason, Rationale
 from testbed.tools import free_port, require_tool, wait_for
 from tests.export.reports import (
     HOSTILE,
@@ -78,6 +78,7 @@ def test_a_fresh_tab_shows_verdicts_values_and_the_past(browser, board, port):
             ["0.5000", "0.6250", "+25.0%", "+12.5% to +37.5%", "+18.8% to +31.3%"]
         )
         expect(unsound.locator(".warnings li")).to_have_count(7)
+        expect(unsound.locator(".warnings .remedy").first).to_contain_text("Add a phase if")
         expect(empty.locator("dd")).to_have_text(["0.5000", *["\N{EN DASH}"] * 4])
         empty.scroll_into_view_if_needed()
         expect(empty.locator("figure")).to_contain_text("No lift to draw yet")
@@ -154,7 +155,9 @@ def test_hostile_and_long_names_stay_text_on_a_phone(browser, board, port):
         experiment(HOSTILE, comparison(metric=HOSTILE, variant=HOSTILE), control="__proto__"),
         experiment(long, comparison(1e12, metric=long, variant=long)),
         decided(
-            decisions=(Decision(long, Action.WAIT, (Ground(DecisionReason.NOT_READY, HOSTILE),)),),
+            decisions=(
+                Decision(long, Action.WAIT, (Rationale(DecisionReason.NOT_READY, HOSTILE),)),
+            ),
             segments=(segment(HOSTILE, 1e12), segment(long, -0.5, differs=-1)),
         ),
     )
