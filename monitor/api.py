@@ -12,10 +12,8 @@ from monitor.config import Config, load_config, parse_config
 from monitor.counting.size import require_within_limit
 from monitor.errors import InputError
 from monitor.events.diagnosis.findings import SPARE_PATHS, Findings
-from monitor.files.located import LocatedBatch
-from monitor.files.relay import Relay
-from monitor.files.skipped import SkippedRows
-from monitor.files.sources import Data, DataSource, data_sources
+from monitor.events.extraction import Extraction
+from monitor.files import Data, DataSource, LocatedBatch, Stage, data_sources, read_source
 from monitor.report import Report
 
 _log = logging.getLogger("monitor")
@@ -115,19 +113,15 @@ def calibrate(
 def _read(source: DataSource, run: FileRun, findings: Findings) -> str | None:
     """Adds a source to the run, and gives the summary of the rows that did not count."""
     extractor = run.extractor(source.topic)
-    skipped = SkippedRows(source.name, extractor)
 
-    def extract(batch: LocatedBatch) -> None:
-        extraction = run.extract(batch, source.topic)
+    def count(batch: LocatedBatch, extraction: Extraction) -> None:
+        run.counter.add(batch.record_count, extraction.outcomes)
         for experiment, rows in extraction.rows.items():
-            folding.pass_on(run.add_rows, experiment, rows)
-        skipped.add(batch, extraction)
+            folding.submit(run.add_rows, experiment, rows)
         findings.add(extractor, extraction)
 
-    # Reading stays in the caller's thread, and with it the caller's own iterators and callbacks.
-    with Relay() as folding, Relay() as extracting:
-        for batch in source.read(extractor):
-            extracting.pass_on(extract, batch)
+    with Stage() as folding:
+        skipped = read_source(source, extractor, count)
     return skipped.summary()
 
 

@@ -46,15 +46,10 @@ class OfflineRun:
         return self._extractors[topic]
 
     def add(self, batch: Batch, topic: str | None = None) -> Extraction:
-        extraction = self.extract(batch, topic)
-        for name, rows in extraction.rows.items():
-            self.add_rows(name, rows)
-        return extraction
-
-    def extract(self, batch: Batch, topic: str | None = None) -> Extraction:
-        """The first half of `add`. Another thread may meanwhile be in `add_rows`."""
         extraction = self.extractor(topic).extract(batch)
         self.counter.add(batch.record_count, extraction.outcomes)
+        for name, rows in extraction.rows.items():
+            self.add_rows(name, rows)
         return extraction
 
     def add_rows(self, experiment: str, rows: Rows) -> None:

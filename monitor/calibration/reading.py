@@ -8,8 +8,7 @@ from monitor.events.batch import Batch
 from monitor.events.extraction import Extraction, Extractor
 from monitor.events.outcomes import OutcomeCounter
 from monitor.events.rows import Rows, joined, no_rows_of
-from monitor.files.skipped import SkippedRows
-from monitor.files.sources import DataSource
+from monitor.files import DataSource, read_source
 from monitor.report import RecordCounts
 
 _STAND_IN = "abmonitor_blank_variant"
@@ -42,14 +41,13 @@ def read_rows(
 ) -> tuple[Rows, RecordCounts]:
     counter = OutcomeCounter()
     parts = [no_rows_of(definition)]
+
+    def keep(batch: Batch, extraction: Extraction) -> None:
+        counter.add(batch.record_count, extraction.outcomes)
+        parts.extend(extraction.rows.values())
+
     for source in sources:
-        extractor = _BlindExtractor(definition, source.topic)
-        skipped = SkippedRows(source.name, extractor)
-        for batch in source.read(extractor):
-            extraction = extractor.extract(batch)
-            counter.add(batch.record_count, extraction.outcomes)
-            skipped.add(batch, extraction)
-            parts += extraction.rows.values()
+        skipped = read_source(source, _BlindExtractor(definition, source.topic), keep)
         if (summary := skipped.summary()) and on_skipped:
             on_skipped(summary)
     records = RecordCounts(counter.read, counter.rejected, counter.ignored)

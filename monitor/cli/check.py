@@ -12,10 +12,10 @@ from monitor.counting.size import MIB, require_within_limit, size_of
 from monitor.errors import InputError
 from monitor.events.diagnosis.explaining import ExplainingExtractor
 from monitor.events.diagnosis.findings import Findings
-from monitor.events.extraction import Extractor
+from monitor.events.extraction import Extraction, Extractor
 from monitor.events.formats.messages import MessageDecoder, RegistryUnavailableError
 from monitor.events.outcomes import OutcomeCounter
-from monitor.files import read_batches, source_name
+from monitor.files import LocatedBatch, file_source, read_source
 from monitor.kafka.clients import Clients, KafkaUnavailableError, close_all
 from monitor.kafka.cluster import Cluster
 from monitor.kafka.sampling import latest_records
@@ -109,18 +109,21 @@ def _check_file(
 ) -> OutcomeCounter:
     extractor = ExplainingExtractor(define_all(config), config.events.for_topic(arguments.topic))
     review = SampleReview(extractor, arguments.show, findings)
-    _say_heading(source_name(arguments.sample))
+    options = {"encoding": arguments.encoding, "decimal": arguments.decimal}
+    source = file_source(arguments.sample, config.events, arguments.topic, **options)
+    _say_heading(source.name)
     if arguments.topic is None and config.events.topics:
         _say(["Read without events.topics; add --topic NAME to read it as on a topic."])
-    options = {"encoding": arguments.encoding, "decimal": arguments.decimal}
-    for batch in read_batches(arguments.sample, config.events, extractor, **options):
+
+    def explain(batch: LocatedBatch, extraction: Extraction) -> None:
         positions = batch.positions[: arguments.records - review.counter.read]
-        _say(review.add(batch, [f"{batch.unit} {position}" for position in positions]))
+        _say(review.add(batch, extraction, [f"{batch.unit} {position}" for position in positions]))
         if len(positions) < batch.record_count:
             _say([f"Stopped after {arguments.records:,} records; --records reads more."])
-            break
+
+    read_source(source, extractor, explain, max_records=arguments.records)
     if not review.counter.read:
-        raise InputError(f"{source_name(arguments.sample)}: it has no rows")
+        raise InputError(f"{source.name}: it has no rows")
     _say(review.summary())
     return review.counter
 
@@ -157,7 +160,8 @@ def _check_topics(config: Config, arguments: argparse.Namespace, findings: Findi
             counters.append(None)
             continue
         review = SampleReview(extractor, arguments.show, findings)
-        _say(review.add(batch, [f"partition {r.partition()} offset {r.offset()}" for r in records]))
+        places = [f"partition {r.partition()} offset {r.offset()}" for r in records]
+        _say(review.add(batch, extractor.extract(batch), places))
         _say(review.summary() if records else ["It has no records yet."])
         _say([str(as_served.speed), *[_COMPACTED] * is_compacted])
         counters.append(review.counter)

@@ -8,8 +8,7 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import BarColumn, DownloadColumn, Progress, TimeRemainingColumn
 
-from monitor.files.sources import named_files
-from monitor.files.streams import STDIN, file_and_sheet
+from monitor.files import STDIN, file_and_sheet, named_files
 
 
 @contextmanager

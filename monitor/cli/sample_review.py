@@ -9,6 +9,7 @@ from monitor.config import USERS, Definition
 from monitor.events.batch import Batch
 from monitor.events.diagnosis.explaining import ExplainingExtractor
 from monitor.events.diagnosis.findings import Findings
+from monitor.events.extraction import Extraction
 from monitor.events.outcomes import Outcome, OutcomeCounter
 from monitor.events.rows import Rows
 
@@ -26,9 +27,8 @@ class SampleReview:
         self._shown: Counter[Outcome] = Counter()
         self._rows: dict[str, list[Rows]] = {d.name: [] for d in extractor.definitions}
 
-    def add(self, batch: Batch, places: Sequence[str]) -> Iterator[str]:
+    def add(self, batch: Batch, extraction: Extraction, places: Sequence[str]) -> Iterator[str]:
         """Takes the batch's first records, one for each of `places`."""
-        extraction = self._extractor.extract(batch)
         self._findings.add(self._extractor, extraction)
         order = extraction.records.argsort(kind="stable")
         order = order[extraction.records[order] < len(places)]

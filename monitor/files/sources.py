@@ -10,14 +10,25 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
-from monitor.config import Config
+from monitor.config import Config, Events
 from monitor.errors import InputError
 from monitor.events.extraction import Extractor
-from monitor.files.json_records import dict_batches
+from monitor.events.formats.payloads import PayloadDecoder
+from monitor.files.json_records import dict_batches, json_batches, looks_like_json
+from monitor.files.lines import text_chunks
 from monitor.files.located import LocatedBatch
-from monitor.files.reading import read_batches
+from monitor.files.needs import Needs
 from monitor.files.row_ids import RowIds
-from monitor.files.streams import STDIN, OnProgress, Source, file_and_sheet, source_name
+from monitor.files.streams import (
+    STDIN,
+    Content,
+    OnProgress,
+    Source,
+    file_and_sheet,
+    opened,
+    source_name,
+)
+from monitor.files.tables.shape import Layout
 from monitor.text import excerpt, suggestion
 
 
@@ -67,6 +78,35 @@ def data_sources(
     return [source for name, records in data.items() for source in finder.sources(records, name)]
 
 
+def file_source(
+    file: Source,
+    events: Events,
+    topic: str | None = None,
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    on_progress: OnProgress | None = None,
+    row_ids: RowIds | None = None,
+) -> DataSource:
+    """A file, or standard input for "-", as a source that is read in bounded memory.
+
+    `on_progress` is told each further count of the file's bytes. `encoding` and `decimal` settle
+    what a text file leaves open. Files that are added together share their `row_ids`.
+    """
+
+    def read(extractor: Extractor) -> Iterator[LocatedBatch]:
+        if decimal not in (None, ".", ","):
+            raise InputError("the decimal mark must be '.' or ','")
+        try:
+            with opened(file, on_progress) as content:
+                batches = _batches_by_format(content, events, extractor, encoding, decimal)
+                yield from (row_ids or RowIds()).added_to(batches, extractor)
+        except InputError as error:
+            raise InputError(f"{source_name(file)}: {error}") from None
+
+    return DataSource(source_name(file), topic, read)
+
+
 def named_files(argument: Source) -> tuple[str | None, list[Source]]:
     """The topic and files of `NAME=PATH`. A file that exists under the whole argument wins.
 
@@ -84,6 +124,30 @@ def named_files(argument: Source) -> tuple[str | None, list[Source]]:
     return name, [*matches] or [path]
 
 
+def _batches_by_format(
+    content: Content,
+    events: Events,
+    extractor: Extractor,
+    encoding: str | None,
+    decimal: str | None,
+) -> Iterator[LocatedBatch]:
+    if content.kind == "parquet":
+        from monitor.files.tables.arrow import parquet_batches
+
+        return parquet_batches(content, extractor)
+    layout = Layout.of(events.columns, is_tsv=extractor.reading.format == "tsv")
+    if content.kind == "workbook":
+        from monitor.files.tables.delimited import workbook_batches
+
+        return workbook_batches(content, layout, Needs(extractor), decimal)
+    head, chunks = text_chunks(content.stream, encoding)
+    if looks_like_json(head):
+        return json_batches(head, chunks, PayloadDecoder(extractor.paths(), extractor.reading.each))
+    from monitor.files.tables.delimited import delimited_batches
+
+    return delimited_batches(chain([head], chunks), layout, Needs(extractor), decimal)
+
+
 class _Finder:
     def __init__(
         self,
@@ -94,8 +158,8 @@ class _Finder:
     ) -> None:
         self._config = config
         self._row_ids = RowIds()
-        self._read = partial(
-            read_batches,
+        self._file_source = partial(
+            file_source,
             on_progress=on_progress,
             encoding=encoding,
             decimal=decimal,
@@ -143,7 +207,7 @@ class _Finder:
         if place in self._seen:
             raise InputError(f"{source_name(file)}: it is given twice, and would count twice")
         self._seen.add(place)
-        return DataSource(source_name(file), topic, partial(self._read, file, events))
+        return self._file_source(file, events, topic)
 
 
 def _exists(path: str) -> bool:
