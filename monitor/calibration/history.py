@@ -10,10 +10,7 @@ from numpy.typing import NDArray
 
 from monitor.arrays import Flags, Floats, Hashes, Ints
 from monitor.config import Definition
-from monitor.counting.ledger.duplicates import RecentIds
-from monitor.counting.ledger.projection import is_before_start
-from monitor.counting.ledger.windows import Windows
-from monitor.counting.sums import NEVER
+from monitor.counting.ledger import Ledger
 from monitor.counting.sums.axes import phases_of
 from monitor.events.rows import COUNTED, NO_VARIANT, Rows
 from monitor.events.values import NO_TIME
@@ -68,40 +65,29 @@ class History:
 
 
 def history_of(definition: Definition, rows: Rows) -> History:
-    """Ordered by event time if every event has one, and otherwise as read."""
+    """The rows that count, ordered by event time if every one has a time, and otherwise as read."""
     if (rows.times != NO_TIME).all():
         rows = rows.take(np.lexsort((rows.variants == NO_VARIANT, rows.times)))
     if definition.settings.per_user:
-        rows = _as_a_ledger_counts(definition, rows)
-    hashes, firsts, users = np.unique(rows.users, return_index=True, return_inverse=True)
+        rows, phases = _as_a_ledger_counts(definition, rows)
+    else:
+        phases = phases_of(definition, rows.times)
+    hashes, users = np.unique(rows.users, return_inverse=True)
     caps = np.array([measure.cap or np.inf for measure in definition.measures])
     caps = np.resize(caps, rows.values.shape[1])
-    phases = phases_of(definition, rows.times)
-    segments = rows.segments
-    if definition.settings.per_user:
-        # A ledger keeps a user in the phase and the segments in which they came.
-        phases, segments = phases[firsts][users], segments[firsts][users]
-    return History(hashes, users, rows.values, caps, phases, rows.marks == COUNTED, segments)
+    return History(hashes, users, rows.values, caps, phases, rows.marks == COUNTED, rows.segments)
 
 
-def _as_a_ledger_counts(definition: Definition, rows: Rows) -> Rows:
-    """Each distinct event from its user's first exposure on, with values only inside windows.
+def _as_a_ledger_counts(definition: Definition, rows: Rows) -> tuple[Rows, Ints]:
+    """The rows that a ledger counts if all users are in one variant, and each row's phase.
 
-    With `cuped` the values have further columns, where the first event bears the earlier period.
+    With `cuped` the values get further columns, in which each user's first row carries their
+    totals from before the start.
     """
-    rows = RecentIds("ids").unseen(rows, now=0)
-    hashes, users = np.unique(rows.users, return_inverse=True)
-    first_times, assigns = np.full(len(hashes), NEVER), rows.variants != NO_VARIANT
-    np.minimum.at(first_times, users[assigns], rows.times[assigns])
-    is_counted = rows.times >= first_times[users]
-    counted, owners = rows.take(is_counted), users[is_counted]
-    holds = Windows(definition).hold(counted.times - first_times[owners]).T
-    values, marks = counted.values * holds, counted.marks * holds.astype(np.int8)
+    in_one_variant = rows._replace(variants=np.where(rows.variants == NO_VARIANT, NO_VARIANT, 0))
+    rows, phases, before_start = Ledger.counted_events(definition, in_one_variant)
     if definition.settings.cuped:
-        is_earlier = is_before_start(rows, definition)
-        totals, earlier = np.zeros((len(hashes), values.shape[1])), np.zeros_like(values)
-        np.add.at(totals, users[is_earlier], rows.values[is_earlier])
-        seen, firsts = np.unique(owners, return_index=True)
-        earlier[firsts] = totals[seen]
-        values = np.hstack([values, earlier])
-    return counted._replace(values=values, marks=marks)
+        firsts, once = np.unique(rows.users, return_index=True)[1], np.zeros_like(before_start)
+        once[firsts] = before_start[firsts]
+        rows = rows._replace(values=np.hstack([rows.values, once]))
+    return rows, phases

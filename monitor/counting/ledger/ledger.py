@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from monitor.arrays import Floats, Ints
 from monitor.config import Definition
 from monitor.counting.ledger import projection
 from monitor.counting.ledger.attribution import Attributor, WaitingRoom
@@ -35,6 +36,17 @@ class Contents(NamedTuple):
     @property
     def parts(self) -> list[Table | WaitingRoom]:
         return [*self.tables.values(), *self.rooms.values()]
+
+
+class CountedEvents(NamedTuple):
+    """The events that count for participants, in the order in which they were given."""
+
+    rows: Rows
+    """With their user's variant and segments, and with values only inside the measures' windows."""
+    phases: Ints
+    """For each event, its user's phase."""
+    history: Floats
+    """[event, measure]: with `cuped`, its user's totals from before the start."""
 
 
 class Ledger:
@@ -73,21 +85,7 @@ class Ledger:
 
     def add(self, rows: Rows, now: float) -> None:
         """Count rows. `now` is the wall clock, in seconds."""
-        fresh = self._unseen(self._ids, rows, now)
-        self._note_negatives(fresh)
-        tally = replace(
-            self._tally,
-            duplicates=self._tally.duplicates + rows.size - fresh.size,
-            oldest_time=int(fresh.times.min(initial=self._tally.oldest_time)),
-        )
-        if (is_history := projection.is_before_start(fresh, self.definition)).any():
-            self._users.credit_history(fresh.take(is_history), 1)
-            fresh = fresh.take(~is_history)
-        self._tally = replace(
-            tally,
-            events=tally.events + fresh.size,
-            newest_time=max(tally.newest_time, newest_credible_time(fresh.times, now)),
-        )
+        fresh = self._admit(rows, now)
         if self._recount:
             self._count_without_folding(fresh)
             self._recount.follow(fresh)
@@ -96,7 +94,7 @@ class Ledger:
             self._tally = self._fold.changes(self._tally)
         # Only participants' events reach the timeline, which tells how long the test has run.
         claimed, early = self._attributor.claim(fresh)
-        for time_slice, part in in_time_order(claimed, tally.timeline, now):
+        for time_slice, part in in_time_order(claimed, self._tally.timeline, now):
             counted = self._attributor.count(part)
             self._tally = self._fold.changes(self._tally, time_slice, [counted])
         self._users.note_early(early)
@@ -115,6 +113,28 @@ class Ledger:
     def close_exposures(self) -> None:
         """Every exposure has been added, so no event need be kept for one any longer."""
         self._attributor.expire(NEVER)
+
+    @classmethod
+    def counted_events(cls, definition: Definition, rows: Rows) -> CountedEvents:
+        """What a ledger would count of these rows, event by event. Nothing is folded."""
+        ledger = cls(definition, is_finite=True)
+        fresh = ledger._admit(rows._replace(places=np.arange(rows.size)), now=0)
+        claimed = ledger._attributor.claim(fresh)[0]
+        if not claimed.size:
+            return CountedEvents(rows.take(slice(0)), np.empty(0, np.int64), rows.values[:0])
+        claimed = claimed.take(claimed.places.argsort())
+        groups = ledger._attributor.count(claimed)
+        placement = ledger._fold.placement(groups.users).take(groups.owners)
+        holds = ledger._attributor.windows.hold(claimed.times - groups.spread("first_times")).T
+        counted = claimed._replace(
+            users=rows.users[claimed.places],
+            variants=placement.variants,
+            values=claimed.values * holds,
+            marks=claimed.marks * holds.astype(np.int8),
+            segments=placement.segments,
+        )
+        at = np.flatnonzero(placement.variants >= 0)
+        return CountedEvents(counted.take(at), placement.phases[at], groups.spread("history")[at])
 
     @classmethod
     def inherit(
@@ -241,6 +261,25 @@ class Ledger:
         """Whether a loaded ledger has as many users and waiting outcomes as its tally says."""
         counted = (self._tally.sums[..., -1, 0].sum(), self._tally.attribution.waiting)
         return self.is_recounting or counted == (self._fold.users(), self._attributor.waiting.size)
+
+    def _admit(self, rows: Rows, now: float) -> Rows:
+        """The seeded rows that are neither repeats nor from the period before the start."""
+        fresh = self._unseen(self._ids, rows, now)
+        self._note_negatives(fresh)
+        tally = replace(
+            self._tally,
+            duplicates=self._tally.duplicates + rows.size - fresh.size,
+            oldest_time=int(fresh.times.min(initial=self._tally.oldest_time)),
+        )
+        if (is_history := projection.is_before_start(fresh, self.definition)).any():
+            self._users.credit_history(fresh.take(is_history), 1)
+            fresh = fresh.take(~is_history)
+        self._tally = replace(
+            tally,
+            events=tally.events + fresh.size,
+            newest_time=max(tally.newest_time, newest_credible_time(fresh.times, now)),
+        )
+        return fresh
 
     def _unseen(self, ids: RecentIds, rows: Rows, now: float) -> Rows:
         rows = seeded(rows, self.definition.salt)

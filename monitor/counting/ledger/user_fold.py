@@ -52,7 +52,7 @@ class UserFold:
         if unclaimed != tally.attribution:
             tally = replace(tally, attribution=unclaimed)
         if tally.open_windows is not None:
-            self._open.move_to(now, table, lambda users: self._placement(users).variants)
+            self._open.move_to(now, table, lambda users: self.placement(users).variants)
             if (self._open.counts != tally.open_windows).any():
                 tally = replace(tally, open_windows=self._open.counts.copy())
         return tally
@@ -120,7 +120,7 @@ class UserFold:
     def users(self) -> int:
         """How many count in some arm."""
         blocks = map(self._users.table.records, _blocks(self._users.table))
-        return sum(int((self._placement(users).variants >= 0).sum()) for users in blocks)
+        return sum(int((self.placement(users).variants >= 0).sum()) for users in blocks)
 
     def _events(self, counted: Sequence[Groups]) -> Ints:
         """[phase, variant], by their users' first."""
@@ -133,7 +133,8 @@ class UserFold:
             )
         return events
 
-    def _placement(self, users: Records, is_mixed: Flags | None = None) -> Placement:
+    def placement(self, users: Records, is_mixed: Flags | None = None) -> Placement:
+        """Where these users count. The variant is negative for one who counts nowhere."""
         variants = users["variants"].astype(np.int64)
         if self._definition.settings.mixed_users == "exclude":
             variants[self._users.are_mixed(users) if is_mixed is None else is_mixed] = UNASSIGNED
@@ -141,10 +142,10 @@ class UserFold:
         return Placement(users["keys"], phases, variants, users["segments"])
 
     def _placement_of(self, entries: Records) -> Placement:
-        return self._placement(self._users.table.records(self._users.table.find(entries["seeds"])))
+        return self.placement(self._users.table.records(self._users.table.find(entries["seeds"])))
 
     def _contributions(self, users: Records) -> _Contributions:
-        placement = self._placement(users, is_mixed := self._users.are_mixed(users))
+        placement = self.placement(users, is_mixed := self._users.are_mixed(users))
         values = np.empty((self._definition.width, len(users)))
         values[-1] = placement.variants >= 0
         for row, totals, cap in zip(

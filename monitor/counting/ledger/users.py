@@ -94,7 +94,7 @@ class Groups(NamedTuple):
 
     def spread(self, column: str) -> NDArray[Any]:
         """Each row's user's value."""
-        return self.users[column].take(self.owners)
+        return self.users[column].take(self.owners, axis=0)
 
 
 class Users:
