@@ -5,8 +5,8 @@ from collections.abc import Callable, Collection, Sequence
 from itertools import product
 from typing import NamedTuple
 
-from monitor.starter import scores
-from monitor.starter.fields import Field
+from monitor.events import guessing
+from monitor.events.guessing import Field
 
 _CANDIDATES = 5
 _LEAST_EXPERIMENT_SCORE = 1.4
@@ -31,11 +31,11 @@ def likeliest_assignment(
 
     def as_user(field: Field) -> float:
         is_known = 3 * sum(text in known_users for text in field.counts) > len(field.counts)
-        return scores.as_user(field) + 3 * is_known - 3 * (scores.as_amount(field) >= 2)
+        return guessing.as_user(field) + 3 * is_known - 3 * (guessing.as_amount(field) >= 2)
 
     users: list[tuple[float, Field | None]] = [*best(fields, as_user), (0, None)]
     choices = []
-    for points, variant in best(fields, scores.as_variant):
+    for points, variant in best(fields, guessing.as_variant):
         if points < least_variant_score:
             continue
         points += _is_evenly_split(variant)
@@ -63,13 +63,13 @@ def _beside(variant: Field, fields: Sequence[Field]) -> list[tuple[float, Field 
     def score(field: Field) -> float:
         shared = len(variant.values.keys() & field.values.keys())
         if field is variant or shared < 0.8 * len(variant.values):
-            return scores.NO
+            return guessing.NO
         is_sibling = bool(parent) and field.path.rpartition(".")[0] == parent
         only_together = shared == len(field.values) and field.coverage < 0.95
         are_slugs = all("-" in text or "_" in text for text in field.counts)
         is_next = field in fields[max(0, at - 1) : at + 2]
         nearness = is_sibling + only_together + are_slugs + (is_next and are_slugs) / 2
-        return scores.as_experiment(field) + nearness + 2 * _divides(field, variant)
+        return guessing.as_experiment(field) + nearness + 2 * _divides(field, variant)
 
     found = [(points - _LEAST_EXPERIMENT_SCORE, field) for points, field in best(fields, score)]
     return [(0, None), *found]

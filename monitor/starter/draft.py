@@ -7,9 +7,9 @@ from textwrap import wrap
 from typing import Any
 
 from monitor.errors import InputError
+from monitor.events import guessing
 from monitor.events.values import scalar_text
 from monitor.files.sampling import JSON_OBJECT
-from monitor.starter import scores
 from monitor.starter.document import GUESS, Line, comment, guess, one_or_list, yaml_lines
 from monitor.starter.experiments import (
     UNNAMED,
@@ -83,7 +83,7 @@ def _readings(samples: Sequence[Sample]) -> list[Reading]:
     readings = [reading for reading in map(Reading, samples) if reading.fields]
     if not readings:
         raise InputError("no record is an object with fields, so there is nothing to guess from")
-    readings.sort(key=lambda reading: -max(map(scores.as_variant, reading.fields)))
+    readings.sort(key=lambda reading: -max(map(guessing.as_variant, reading.fields)))
     first, *others = readings
     first.choose_fields((), 0)
     users = set(filter(None, map(scalar_text, first.values(first.paths.get("user", ())))))
@@ -97,7 +97,11 @@ def _left_out(reading: Reading) -> Iterator[str]:
         yield f"each record must be {JSON_OBJECT}, and {reading.sample.name} has {unread:,} others"
     for field in reading.unused_fields():
         has_digits = all(any(map(str.isdigit, text)) for text in field.counts)
-        if scores.names_an_amount(field) and has_digits and not (field.is_number or field.is_time):
+        if (
+            guessing.names_an_amount(field)
+            and has_digits
+            and not (field.is_number or field.is_time)
+        ):
             yield f"{field.path} has no metric, as its values are not plain numbers"
 
 

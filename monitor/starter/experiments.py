@@ -7,11 +7,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from monitor.config.experiments import MAX_VARIANTS
+from monitor.events.guessing import CONTROL, EXPOSURE, label_of
 from monitor.events.values import is_blank, scalar_text
 from monitor.starter.document import Line, guess, one_or_list
-from monitor.starter.fields import label_of
 from monitor.starter.reading import Reading
-from monitor.starter.scores import CONTROL, EXPOSURE
 from monitor.stats.sample_ratio import sample_ratio_p_value
 
 UNNAMED = "my_experiment"

@@ -4,10 +4,10 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+from monitor.events import guessing
+from monitor.events.guessing import Field, label_of, values_at
 from monitor.events.paths import unwrapped
-from monitor.starter import scores
 from monitor.starter.assignment import Assignment
-from monitor.starter.fields import Field, label_of, values_at
 
 _FLAG_MAPS = {"flags", "experiments", "tests", "features", "variants", "assignments", "ab", "exps"}
 _FLAG_MAPS |= {"toggles", "treatments", "buckets", "variations", "abtests", "splits", "trials"}
@@ -42,10 +42,10 @@ def _mapped(fields: Sequence[Field], likeliest: Assignment) -> dict[str, str]:
         field
         for field in fields
         if _FLAG_MAPS.intersection(field.parent_words)
-        and scores.as_variant(field) > scores.NO
+        and guessing.as_variant(field) > guessing.NO
         and len(field.counts) > 1
         and not _IN_A_LIST.fullmatch(field.path)
     ]
-    if variant and scores.names_a_variant(variant) and (experiment or variant not in entries):
+    if variant and guessing.names_a_variant(variant) and (experiment or variant not in entries):
         return {}
     return {field.path.rpartition(".")[2]: field.path for field in entries}

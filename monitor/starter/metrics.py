@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from monitor.config import USERS
-from monitor.starter import scores
+from monitor.events import guessing
+from monitor.events.guessing import Field
 from monitor.starter.document import Line, guess, one_or_list
-from monitor.starter.fields import Field
 from monitor.starter.reading import Reading
 
 _MAX_EVENTS, _AMOUNTS_PER_EVENT, _AMOUNTS_PER_TABLE = 12, 2, 8
@@ -40,11 +40,11 @@ def metrics_of_events(
     # With an exposure, an experiment's own filter passes over the outcomes.
     tool = readings[0].tool
     where = {"where": tool.where} if exposures and tool.filters_outcomes and tool.where else {}
-    outcomes.sort(key=lambda n: (bool(scores.ROUTINE.search(n)) - _is_goal(n), -counts[n]))
+    outcomes.sort(key=lambda n: (bool(guessing.ROUTINE.search(n)) - _is_goal(n), -counts[n]))
     found = Metrics()
     for event in outcomes[:_MAX_EVENTS] or list(counts)[:1]:
         seen = f"seen {counts[event]:,} times" if counts[event] > 1 else "seen once"
-        if scores.ROUTINE.search(event) or not outcomes:
+        if guessing.ROUTINE.search(event) or not outcomes:
             found.add(event, Line({"event": event} | where, seen), "{}_per_user", USERS)
         else:
             once = Line({"event": event, "cap": 1} | where, f"{seen}; each user counts once")
@@ -73,7 +73,7 @@ def metrics_of_rows(reading: Reading) -> Metrics:
 
 
 def _is_goal(event: str) -> bool:
-    return bool(scores.GOAL.search(event))
+    return bool(guessing.GOAL.search(event))
 
 
 def _amounts(
@@ -83,7 +83,7 @@ def _amounts(
     candidates = []
     for amount in reading.unused_fields():
         own = len(rows & amount.values.keys())
-        if own and (score := scores.as_amount(amount)) > scores.NO:
+        if own and (score := guessing.as_amount(amount)) > guessing.NO:
             is_theirs = own == len(amount.values) and amount.coverage < 1
             is_zero = all(amount.texts[at] == "0" for at in rows & amount.values.keys())
             is_constant = len(amount.counts) == 1 and own > 5 and score < 2 and not is_theirs

@@ -11,16 +11,16 @@ from pydantic import TypeAdapter
 
 from monitor.config.events import TopicEvents, Where
 from monitor.config.paths import top_level_keys
+from monitor.events import guessing
 from monitor.events.batch import Batch
 from monitor.events.columns import Columns
 from monitor.events.each import ORIGIN, events_in
 from monitor.events.filters import Filter
+from monitor.events.guessing import Field, columns_at, fields_of, label_of, values_at, words_of
 from monitor.events.outcomes import UnusableRecordError
 from monitor.events.values import Vocabulary, is_blank, scalar_text
-from monitor.starter import scores
 from monitor.starter.assignment import best, likeliest_assignment
 from monitor.starter.document import Line, guess
-from monitor.starter.fields import Field, columns_at, fields_of, label_of, values_at, words_of
 from monitor.starter.flags import flag_paths
 from monitor.starter.tools import UNKNOWN, Tool, known_tools
 
@@ -95,7 +95,7 @@ class Reading:
             if not all(map(is_blank, self.values(paths)))
         }
         self._choose_assignment(known_users, least_variant_score)
-        for role, score in (("time", scores.as_time), ("event", scores.as_event)):
+        for role, score in (("time", guessing.as_time), ("event", guessing.as_event)):
             found = [f for points, f in best(self.unused_fields(), score) if points >= 1.5]
             self._guess(role, *found[:1])
         ids = list(filter(None, map(scalar_text, self.values(self.paths.get("id", ())))))
@@ -140,7 +140,7 @@ class Reading:
 def _stand_in(user: Field, fields: Sequence[Field]) -> list[Field]:
     """Another id, if the events that lack this one have it."""
     others = [f for f in fields if len(f.values.keys() - user.values.keys()) and f is not user]
-    return [f for _, f in best(others, scores.as_user) if scores.names_a_user(f)][:1]
+    return [f for _, f in best(others, guessing.as_user) if guessing.names_a_user(f)][:1]
 
 
 def _events(records: Sequence[Any], each: str | None) -> Iterator[tuple[int, dict[str, Any]]]:

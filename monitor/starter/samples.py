@@ -13,6 +13,7 @@ from monitor.config.snowplow import SNOWPLOW_COLUMNS
 from monitor.errors import InputError, MonitorError
 from monitor.events.formats.messages import MessageDecoder
 from monitor.events.formats.payloads import WHOLE_EVENT
+from monitor.events.guessing import HEADER_WORDS
 from monitor.files.sampling import sample_file
 from monitor.files.sources import named_files
 from monitor.files.streams import STDIN, file_and_sheet
@@ -22,7 +23,6 @@ from monitor.kafka.sampling import latest_records
 from monitor.starter.connection import Connection
 from monitor.starter.document import guess
 from monitor.starter.reading import Sample
-from monitor.starter.scores import HEADER_WORDS
 from monitor.text import suggestion
 
 _TOPIC_RECORDS = 5000

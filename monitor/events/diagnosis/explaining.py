@@ -10,12 +10,12 @@ from monitor.config import USERS, Definition, TopicEvents
 from monitor.config.times import microseconds
 from monitor.events.batch import Batch
 from monitor.events.diagnosis.findings import SPARE_PATHS
-from monitor.events.diagnosis.hints import fields_of, likely_path
 from monitor.events.diagnosis.labels import near_name
 from monitor.events.each import ORIGIN
 from monitor.events.extraction import Extractor
 from monitor.events.formats.json_text import MAX_DEPTH, MAX_RECORD_BYTES
 from monitor.events.formats.payloads import WHOLE_EVENT
+from monitor.events.guessing import likely_path
 from monitor.events.outcomes import Outcome
 from monitor.events.paths import Root
 from monitor.events.rows import NO_VARIANT, Rows
@@ -207,8 +207,7 @@ class _Event:
 
     def _absent(self, paths: Sequence[str] | None, role: str, labels: Collection[str] = ()) -> str:
         problem = f"no {' or '.join(paths)}" if paths else f"events.fields.{role} is null"
-        fields = fields_of(self._root.first_of([WHOLE_EVENT])[0])
-        likely = likely_path(fields, paths or (), role, labels)
+        likely = likely_path(self._root.first_of([WHOLE_EVENT])[0], paths or (), role, labels)
         return f"{problem}; the record has {likely}" if likely else problem
 
 
