@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 from benchmarks.statistics_populations import Users, config_for, one_row_each
 from monitor.arrays import Floats
+from monitor.calibration.scoring import final_intervals
 from monitor.calibration.splits import Splits, random_splits
-from monitor.calibration.trials import final_intervals
 from monitor.config import Definition, define
 
 ESTIMATED_METRICS = ("ctr", "clicks_per_user")

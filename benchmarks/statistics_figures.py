@@ -19,9 +19,8 @@ from benchmarks import statistics_forecast as forecasts
 from benchmarks import statistics_populations as populations
 from benchmarks import statistics_sample_ratio as sample_ratio
 from monitor.api import calibrate
-from monitor.calibration.history import History, history_of
+from monitor.calibration.history import History, history_of, read_rows
 from monitor.calibration.plot import save_plot
-from monitor.calibration.reading import read_rows
 from monitor.calibration.results import METHOD_NAMES
 from monitor.calibration.study import run_blank_tests
 from monitor.config import Definition, define, parse_config

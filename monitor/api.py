@@ -1,4 +1,4 @@
-"""The commands for files, as functions."""
+"""`analyze` and `calibrate`: the commands for files, as Python functions."""
 
 import logging
 from collections.abc import Callable, Mapping

@@ -1,4 +1,4 @@
-"""Experiments over a finite set of batches, through the same stages as the service."""
+"""Counting and analysing experiments without Kafka, through the same stages as the service."""
 
 import pickle
 import time
@@ -23,7 +23,7 @@ _HELD_IN_MEMORY_BYTES = 32 << 20
 
 
 class OfflineRun:
-    """Feed it batches with `add`, then ask for the `report`."""
+    """Counts every experiment of a config. Call `add` with each batch, then `report`."""
 
     def __init__(self, config: Config, spare_paths: Sequence[str] = ()) -> None:
         self.definitions = {definition.name: definition for definition in define_all(config)}
@@ -37,7 +37,7 @@ class OfflineRun:
         }
 
     def extractor(self, topic: str | None = None) -> Extractor:
-        """Reads as on `topic`, or with the shared settings."""
+        """The extractor with `topic`'s overrides, or with the shared settings for None."""
         if topic not in self._extractors:
             reading = self._config.events.for_topic(topic)
             self._extractors[topic] = Extractor(
@@ -53,6 +53,7 @@ class OfflineRun:
         return extraction
 
     def add_rows(self, experiment: str, rows: Rows) -> None:
+        """Count rows that were extracted already."""
         if experiment in self._ledgers:
             self._ledgers[experiment].add(rows, time.time())
             # Files come in any order, so their event times never make anything late.
@@ -84,9 +85,10 @@ class OfflineRun:
 
 
 class FileRun(OfflineRun):
-    """Makes use of the data having an end: it counts every user, and no outcome comes too early.
+    """A run over files. Call `finish` after the last batch.
 
-    Call `finish` after the last batch.
+    Since the data has an end, it counts every user and not a sample, and it holds outcomes back
+    until all exposures are known, so that the order of the files does not matter.
     """
 
     def __init__(self, config: Config, spare_paths: Sequence[str] = ()) -> None:

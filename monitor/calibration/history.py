@@ -1,7 +1,7 @@
-"""An experiment's events with their variants left out, ready to be replayed."""
+"""Reading an experiment's events without their variants, to be replayed in blank tests."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -12,12 +12,19 @@ from monitor.arrays import Flags, Floats, Hashes, Ints
 from monitor.config import Definition
 from monitor.counting.ledger import Ledger
 from monitor.counting.sums.axes import phases_of
-from monitor.events.rows import COUNTED, NO_VARIANT, Rows
+from monitor.events.batch import Batch
+from monitor.events.extraction import Extraction, Extractor
+from monitor.events.outcomes import OutcomeCounter
+from monitor.events.rows import COUNTED, NO_VARIANT, Rows, joined, no_rows_of
 from monitor.events.values import NO_TIME
+from monitor.files import DataSource, read_source
+from monitor.report import RecordCounts
+
+_BLANK_VARIANT_PATH = "abmonitor_blank_variant"
 
 
 class Step(NamedTuple):
-    """What changes between two looks."""
+    """The change in users' totals between two looks at the results."""
 
     users: Ints
     """Indices into the history's `hashes`, each at most once in a phase."""
@@ -64,6 +71,27 @@ class History:
         return next(self.steps(1))
 
 
+def read_rows(
+    definition: Definition,
+    sources: Iterable[DataSource],
+    on_skipped: Callable[[str], None] | None = None,
+) -> tuple[Rows, RecordCounts]:
+    """The experiment's rows from all sources, all in the control, and the counts of records."""
+    counter = OutcomeCounter()
+    parts = [no_rows_of(definition)]
+
+    def keep(batch: Batch, extraction: Extraction) -> None:
+        counter.add(batch.record_count, extraction.outcomes)
+        parts.extend(extraction.rows.values())
+
+    for source in sources:
+        skipped = read_source(source, _OneVariantExtractor(definition, source.topic), keep)
+        if (summary := skipped.summary()) and on_skipped:
+            on_skipped(summary)
+    records = RecordCounts(counter.read, counter.rejected, counter.ignored)
+    return joined(parts), records
+
+
 def history_of(definition: Definition, rows: Rows) -> History:
     """The rows that count, ordered by event time if every one has a time, and otherwise as read."""
     if (rows.times != NO_TIME).all():
@@ -91,3 +119,23 @@ def _as_a_ledger_counts(definition: Definition, rows: Rows) -> tuple[Rows, Ints]
         once[firsts] = before_start[firsts]
         rows = rows._replace(values=np.hstack([rows.values, once]))
     return rows, phases
+
+
+class _OneVariantExtractor(Extractor):
+    """Reads as the service does, but puts everyone in the control.
+
+    As with any `variant_field`, an event that names no experiment belongs to this one.
+    """
+
+    def __init__(self, definition: Definition, topic: str | None) -> None:
+        settings = definition.settings.model_copy(update={"variant_field": (_BLANK_VARIANT_PATH,)})
+        reading = definition.config.events.for_topic(topic)
+        super().__init__([replace(definition, settings=settings)], reading)
+        self._variant = settings.control
+
+    def paths(self) -> list[str]:
+        return [path for path in super().paths() if path != _BLANK_VARIANT_PATH]
+
+    def extract(self, batch: Batch) -> Extraction:
+        columns = {**batch.columns, _BLANK_VARIANT_PATH: [self._variant] * len(batch)}
+        return super().extract(replace(batch, columns=columns))

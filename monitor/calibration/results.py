@@ -46,7 +46,7 @@ class FalseAlarms:
 
 @dataclass(frozen=True, slots=True)
 class SegmentAlarms:
-    """Over every value of every segment, every metric and every treatment."""
+    """False alarms over every value of every segment, every metric and every treatment."""
 
     values: int
     ready: float
@@ -58,18 +58,20 @@ class SegmentAlarms:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Spread:
-    """The raw material of one metric's histograms."""
+    """What the plot's histograms of one metric are drawn from."""
 
     numerator: str
     user_totals: Floats
     effects: Floats
     """The absolute effect in each blank test, for the first treatment."""
     standard_errors: Mapping[str, float]
-    """What each method typically took their deviation to be."""
+    """By method, the median of its standard errors of that effect."""
 
 
 @dataclass(frozen=True, slots=True)
 class Calibration:
+    """The outcome of `calibrate`: each method's coverage and false alarms, by metric."""
+
     experiment: str
     tests: int
     looks: int
@@ -98,7 +100,7 @@ class Calibration:
         replicates: int | None = None,
         confidence: float | None = None,
     ) -> ObservedCoverage:
-        """At the experiment's own M and confidence, unless they are given."""
+        """One method's coverage, at the experiment's replicates and confidence by default."""
         wanted = (metric, method, confidence or self.confidence)
         counts = (None, replicates or self.replicates)
         for row in self.coverage:

@@ -1,18 +1,14 @@
-"""From files to a calibration."""
+"""Running a calibration: reading the data, replaying it in blank tests, and scoring them."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from monitor.calibration.breakdowns import BreakdownSplits, breakdown_of
-from monitor.calibration.findings import Findings
-from monitor.calibration.history import History, history_of
-from monitor.calibration.reading import read_rows
+from monitor.calibration.history import History, history_of, read_rows
 from monitor.calibration.results import Calibration
-from monitor.calibration.segments import SegmentFindings
-from monitor.calibration.splits import random_splits
-from monitor.calibration.trials import alarms, final_intervals, look
+from monitor.calibration.scoring import Scores, SegmentScores, alarms, final_intervals, look
+from monitor.calibration.splits import BreakdownSplits, breakdown_of, random_splits
 from monitor.config import Config, Definition, define
 from monitor.errors import InputError
 from monitor.files.sources import DataSource
@@ -62,15 +58,16 @@ def run_blank_tests(
     seed: int,
     on_tests: Callable[[int], None] | None = None,
 ) -> Calibration:
+    """Replay a history in `tests` random splits, and look at each one's results `looks` times."""
     settings, looks = definition.settings, min(looks, len(history.users))
     levels = sorted({*LEVELS, settings.confidence})
     counts = sorted({*REPLICATE_COUNTS, settings.replicates})
     # A smaller M is a prefix of the largest one's weights.
     widest = replace(definition, settings=settings.model_copy(update={"replicates": counts[-1]}))
     totals, steps = history.totals(), list(history.steps(looks))
-    findings = Findings(definition, totals.values, looks)
+    scores = Scores(definition, totals.values, looks)
     undivided = breakdown_of(definition, history, looks)
-    segments = SegmentFindings(definition, history, looks)
+    segments = SegmentScores(definition, history, looks)
     if on_tests:
         on_tests(0)
     for splits in random_splits(widest, history.hashes, tests=tests, seed=seed):
@@ -80,7 +77,7 @@ def run_blank_tests(
             whole.add(place)
             inference = look(widest, splits, settings.replicates, whole)
             alarms_by_look.append(alarms(inference, is_last=step is steps[-1]))
-        findings.add_replay(np.array(alarms_by_look), inference)
+        scores.add_replay(np.array(alarms_by_look), inference)
         for kind, bounds in final_intervals(
             widest,
             splits,
@@ -89,7 +86,7 @@ def run_blank_tests(
             replicate_counts=counts,
             whole=whole,
         ):
-            findings.add_intervals(kind, bounds)
+            scores.add_intervals(kind, bounds)
         segments.replay(splits)
         if on_tests:
             on_tests(len(splits.sums))
@@ -103,12 +100,12 @@ def run_blank_tests(
         users=len(history.hashes),
         events=len(history.users),
         records=RecordCounts(),
-        coverage=tuple(findings.coverage()),
-        false_alarms=tuple(findings.false_alarms()),
-        false_alarms_any_metric=findings.false_alarms_any_metric(),
-        ready=findings.ready(),
-        warnings=tuple(findings.warnings()),
-        spreads=findings.spreads(),
+        coverage=tuple(scores.coverage()),
+        false_alarms=tuple(scores.false_alarms()),
+        false_alarms_any_metric=scores.false_alarms_any_metric(),
+        ready=scores.ready(),
+        warnings=tuple(scores.warnings()),
+        spreads=scores.spreads(),
         segments=segments.alarms(),
     )
 

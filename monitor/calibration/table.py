@@ -1,4 +1,4 @@
-"""A calibration for the terminal. Names go in as `Text`, never as markup."""
+"""A calibration as tables for the terminal. Names go in as `Text`, never as markup."""
 
 from collections.abc import Iterator
 

@@ -6,9 +6,8 @@ import os
 import sys
 
 from monitor.errors import InputError
-from monitor.starter.connection import Connection
 from monitor.starter.draft import draft_config
-from monitor.starter.samples import file_sample, topic_samples
+from monitor.starter.samples import Connection, file_sample, topic_samples
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

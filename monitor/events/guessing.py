@@ -42,10 +42,12 @@ _SECRET_VALUE = re.compile(
 )
 
 NO = -99.0
+"""The score of a field that cannot have a role."""
 
 
 def words_of(text: str) -> list[str]:
-    """
+    """The words of a name, in lower case.
+
     >>> words_of("context.abTest_ID")
     ['context', 'ab', 'test', 'id']
     """
@@ -61,6 +63,8 @@ def label_of(value: Any) -> str | None:
 
 
 class Field:
+    """One path in a sample of events, with its values and what kind of values they are."""
+
     def __init__(self, path: str, values: dict[int, Any], events: int) -> None:
         self.path = path
         self.values = values
@@ -84,7 +88,7 @@ class Field:
 
     @cached_property
     def is_label(self) -> bool:
-        """Its values could stand in a config."""
+        """Whether its values could be written in a config, as names of variants or events."""
         return not self.is_secret and _mostly(map(label_of, self._tried))
 
     @cached_property
@@ -168,7 +172,7 @@ def columns_at(events: Sequence[dict[str, Any]], paths: Sequence[str]) -> dict[s
 
 
 def values_at(events: Sequence[dict[str, Any]], paths: Sequence[str]) -> Column:
-    """As a config with these paths would read them."""
+    """Each event's value at the first of `paths` that it has, as a config would read it."""
     return Root(columns_at(events, paths), len(events)).first_of(paths)
 
 
@@ -193,7 +197,7 @@ def _children(holder: Any, prefix: str) -> Iterator[tuple[str, Any]]:
     is_named = isinstance(holder, list) and not all(map(str.isdigit, children))
     for key, value in children.items():
         is_place = isinstance(holder, list) and key.isdigit()
-        is_fit = isinstance(key, str) and key.strip()
+        is_fit = isinstance(key, str) and bool(key.strip())
         is_fit = is_fit and not (_SELECTOR.search(key) or _SECRET_VALUE.search(key))
         if is_fit and not (is_place and (is_named or int(key) >= _LIST_ITEMS)):
             yield f"{prefix}.{key}" if prefix else key, value
@@ -273,7 +277,7 @@ _USUAL_NAMES = {
     ],
     "variant": _names(_VARIANT, 3.5, "", "id", "name"),
     "event": [*_names(_EVENT, 4, "", "name", "type"), "type", "name"],
-    "time": [*_names(_TIME, 3, "", "ms", "unixnano"), "eventtime", "createdat"],
+    "time": [*_names(_TIME, 3, ""), "eventtime", "createdat", "timeunixnano", "tsms"],
     "value": [*_names(_AMOUNT, 4, ""), "value", "price"],
 }
 HEADER_WORDS = {
@@ -297,8 +301,11 @@ EXPOSURE = re.compile(r"(?i)expos|experiment|assign|enrol|bucket|flag|allocat|va
 _ACTION = re.compile(r"(?i)click|tap|cart|search|play|scroll|log.?in|submit|share|start|add")
 
 
-def _named(field: Field, weights: dict[str, float]) -> float:
-    """The best word for the role, less the worst against it. The parent counts for `user.id`."""
+def _name_score(field: Field, weights: dict[str, float]) -> float:
+    """The score of a field's name: its best word for the role, less its worst word against it.
+
+    A name as general as the `id` of `user.id` is scored together with its parent's.
+    """
     words = [word.removesuffix("id") if word not in weights else word for word in field.words]
     if set(field.words) <= {"id", "key", "name", "value", "label", "code", "slug"}:
         words += field.parent_words
@@ -307,19 +314,19 @@ def _named(field: Field, weights: dict[str, float]) -> float:
 
 
 def names_a_user(field: Field) -> bool:
-    return _named(field, _USER) >= 3
+    return _name_score(field, _USER) >= 3
 
 
 def names_a_variant(field: Field) -> bool:
-    return _named(field, _VARIANT) >= 3.5
+    return _name_score(field, _VARIANT) >= 3.5
 
 
 def names_an_amount(field: Field) -> bool:
-    return _named(field, _AMOUNT) >= 4
+    return _name_score(field, _AMOUNT) >= 4
 
 
 def as_user(field: Field) -> float:
-    name, distinct = _named(field, _USER), len(field.counts)
+    name, distinct = _name_score(field, _USER), len(field.counts)
     if field.has_fractions or (name < 3 and (field.is_time or field.is_boolean)):
         return NO
     is_few = distinct < min(30, len(field.values) / 20)
@@ -332,13 +339,14 @@ def as_user(field: Field) -> float:
 
 
 def as_variant(field: Field) -> float:
-    name, distinct = _named(field, _VARIANT), len(field.counts)
+    name, distinct = _name_score(field, _VARIANT), len(field.counts)
     if distinct > MAX_VARIANTS * (8 if name >= 5 else 1) or not field.is_label or field.is_time:
         return NO
     has_control = not field.is_boolean and any(map(CONTROL.fullmatch, field.counts))
     arms = sum(bool(_ARM.fullmatch(text)) for text in field.counts) + has_control
     is_id = field.words[-1:] == ["id"] and field.is_number
-    doubts = 3 * (distinct == 1) + (distinct > 5) + 1.5 * field.is_boolean + 3 * _acts(field)
+    doubts = 3 * (distinct == 1) + (distinct > 5) + 1.5 * field.is_boolean
+    doubts += 3 * _action_share(field)
     penalty = doubts * (0.3 if name >= 3.5 else 1) + 0.2 * is_id
     return name + 2 * has_control + 3 * min(1, arms / distinct) - penalty
 
@@ -346,10 +354,10 @@ def as_variant(field: Field) -> float:
 def as_experiment(field: Field) -> float:
     if len(field.counts) > 200 or not field.is_label or field.is_time or field.has_fractions:
         return NO
-    name = _named(field, _EXPERIMENT)
+    name = _name_score(field, _EXPERIMENT)
     says_so = any(_EXPERIMENT.get(w, 0) >= 3 for text in field.counts for w in words_of(text))
     is_yes_or_no = field.is_boolean and (name < 4 or not set(field.counts) <= {"0", "1"})
-    acts = _acts(field) if name < 2 and "." not in field.path else 0
+    acts = _action_share(field) if name < 2 and "." not in field.path else 0
     return NO if is_yes_or_no else name + 1.5 * says_so - 0.2 * field.is_number - 3 * acts
 
 
@@ -359,14 +367,14 @@ def as_event(field: Field) -> float:
         return NO
     if distinct > 500 or distinct > max(20, len(field.values) / 3):
         return NO
-    depth = field.path.count(".")
-    return _named(field, _EVENT) + 4 * _acts(field) + field.coverage - (distinct == 1) - depth / 4
+    name, depth = _name_score(field, _EVENT), field.path.count(".")
+    return name + 4 * _action_share(field) + field.coverage - (distinct == 1) - depth / 4
 
 
 def as_time(field: Field) -> float:
     if not field.is_time:
         return NO
-    name = _named(field, _TIME)
+    name = _name_score(field, _TIME)
     if field.is_number and name <= 0 and field.years_spanned > 3:  # ids of ten digits
         return NO
     return name + 6 * field.coverage + len(field.counts) / len(field.values) - 4
@@ -375,10 +383,10 @@ def as_time(field: Field) -> float:
 def as_amount(field: Field) -> float:
     if not (field.is_number or field.is_boolean) or field.is_time or field.is_secret:
         return NO
-    return _named(field, _AMOUNT) + field.has_fractions - field.path.count(".") / 10
+    return _name_score(field, _AMOUNT) + field.has_fractions - field.path.count(".") / 10
 
 
-def _acts(field: Field) -> float:
+def _action_share(field: Field) -> float:
     """The share of its values that sound like things that people do."""
     patterns = (GOAL, ROUTINE, _ACTION)
     acts = sum(any(pattern.search(text) for pattern in patterns) for text in field.counts)

@@ -4,7 +4,7 @@
 imported only once a table is read.
 """
 
-from monitor.files.located import LocatedBatch
+from monitor.files.batches import LocatedBatch
 from monitor.files.pipeline import Stage, read_source
 from monitor.files.sources import Data, DataSource, data_sources, file_source, named_files
 from monitor.files.streams import STDIN, file_and_sheet

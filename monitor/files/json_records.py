@@ -1,4 +1,4 @@
-"""JSON Lines, one JSON document, or dicts, through the decoder that Kafka's records take."""
+"""Reading JSON Lines, one JSON document, or dicts, with the decoder that Kafka's records use."""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -13,8 +13,8 @@ from monitor.errors import InputError
 from monitor.events.extraction import Extractor
 from monitor.events.formats.json_text import JSON_ERRORS
 from monitor.events.formats.payloads import PayloadDecoder
-from monitor.files.lines import line_blocks
-from monitor.files.located import LocatedBatch
+from monitor.files.batches import LocatedBatch
+from monitor.files.streams import line_blocks
 
 MAX_DOCUMENT_BYTES = 64 << 20
 BATCH_RECORDS = 16_384
@@ -27,12 +27,14 @@ _AS_LINES = "write one record a line, as jq -c does"
 
 
 def looks_like_json(head: bytes) -> bool:
+    """Whether a text that starts with `head` is JSON, and not a delimited table."""
     return bool(_START.match(head) or _BELOW_A_TITLE.match(head)) or _has_record_lines(head)
 
 
 def json_batches(
     head: bytes, chunks: Iterable[bytes], decoder: PayloadDecoder
 ) -> Iterator[LocatedBatch]:
+    """The batches of JSON Lines or of one JSON document, whichever `head` shows it to be."""
     first_line, _, rest = head.strip().partition(b"\n")
     is_array = first_line.startswith(b"[") and not (rest and first_line.rstrip().endswith(b"]"))
     is_spread_out = first_line.rstrip() == b"{" or not _has_record_lines(head)
@@ -56,7 +58,7 @@ def _plain(record: Any) -> Any:
 
 
 def _plain_value(value: Any) -> Any:
-    """Rows of a data frame hold numpy's types, and NaN, NA or NaT for what is missing."""
+    """As a Python value. A data frame's rows hold numpy's types, and NaN, NA or NaT for None."""
     if isinstance(value, np.generic | np.ndarray):
         value = value.tolist()
     is_nan = isinstance(value, float) and isnan(value)
@@ -64,7 +66,7 @@ def _plain_value(value: Any) -> Any:
 
 
 def _has_record_lines(head: bytes) -> bool:
-    """Most of the first lines are records, whatever the very first one is."""
+    """Whether at least half of the first lines are whole JSON records."""
     lines = list(filter(bytes.strip, head.split(b"\n", _SNIFFED_LINES)[:_SNIFFED_LINES]))
     return 2 * sum(bool(_OBJECT_LINE.match(line)) for line in lines) >= len(lines)
 

@@ -1,4 +1,4 @@
-"""What the config asks of a table's columns."""
+"""Which columns of a table the config reads, and the error for one that is missing."""
 
 import re
 import unicodedata
@@ -20,7 +20,7 @@ from monitor.events.extraction import Extractor
 from monitor.events.paths import Root
 from monitor.events.selection import needs_clock
 from monitor.events.values import is_blank, scalar_text
-from monitor.files.lines import ENCODING_REMEDY
+from monitor.files.streams import ENCODING_REMEDY
 from monitor.text import excerpt
 
 NO_EXPERIMENT_REMEDY = "if every row belongs to the experiment, set events.fields.experiment: null"
@@ -32,7 +32,7 @@ _LISTED_COLUMNS = 30
 
 @lru_cache(maxsize=4096)
 def folded(name: str) -> str:
-    """A column's name without what people vary.
+    """A column's name with case, spaces and dashes normalised, for comparing.
 
     >>> folded(" User  ID ")
     'user_id'
@@ -42,7 +42,7 @@ def folded(name: str) -> str:
 
 @dataclass(frozen=True, slots=True)
 class _Need:
-    """A field, and the rows that cannot do without it. None stands for all."""
+    """A field that some rows must have: those of `experiment` and `events`. None means any."""
 
     setting: str
     paths: tuple[str, ...]
@@ -52,7 +52,7 @@ class _Need:
 
 
 class Needs:
-    """The keys that may be read, by what each is read as."""
+    """The columns that an extractor may read, grouped by type: ids, times, numbers and labels."""
 
     def __init__(self, extractor: Extractor) -> None:
         self._reading = reading = extractor.reading
@@ -74,7 +74,7 @@ class Needs:
         self.ids = dict.fromkeys(fields.id or (), "id") | dict.fromkeys(
             fields.user or (), "user id"
         )
-        """With what each is called."""
+        """The columns of ids, each with what an error calls it."""
         self.times = set(fields.time or ())
         self.values = {path for measure in measures for path in measure.value or ()}
         self.numbers = self.values | {
@@ -94,7 +94,7 @@ class Needs:
             *(name for measure in measures for name in measure.event or ()),
             *(name for _, c in conditions for name in (*(c.one_of or ()), *(c.none_of or ()))),
         }
-        """The labels that mean something, even if they read NA or none."""
+        """The labels that the config names. A cell that holds one is never null, even `NA`."""
         self.uses_time = any(map(_uses_time, definitions))
         needs = [_Need("events.fields.user", fields.user or (), remedy=_NO_USER_REMEDY)]
         for definition in definitions:
@@ -103,7 +103,7 @@ class Needs:
         self._needs = [need for need in needs if set(need.paths) & set(self.paths)]
 
     def locate(self, names: Sequence[str]) -> dict[str, int]:
-        """Each key's column. An exact name goes before one that differs in case or spacing."""
+        """Each key's column number. An exact name wins over one in another case or spacing."""
         places = {}
         folded_names = list(map(folded, names))
         for key in (*self.keys, *self.spare):
@@ -121,7 +121,7 @@ class Needs:
     def check(self, keys: Collection[str], names: Sequence[str], batch: Batch | None) -> None:
         """Refuses a table that lacks a column which every row, or a row of this batch, needs.
 
-        So a file of clicks needs no amount, and outcomes that follow an exposure no variant.
+        A file of only clicks may lack the amount, and a file of only outcomes the variant.
         """
         unmet = [
             need

@@ -1,4 +1,4 @@
-"""What `analyze` and `calibrate` are given, as a list of sources that each know their topic."""
+"""Turning the paths, dicts and data frames that a caller gives into sources of batches."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -14,11 +14,9 @@ from monitor.config import Config, Events
 from monitor.errors import InputError
 from monitor.events.extraction import Extractor
 from monitor.events.formats.payloads import PayloadDecoder
+from monitor.files.batches import LocatedBatch, RowIds
 from monitor.files.json_records import dict_batches, json_batches, looks_like_json
-from monitor.files.lines import text_chunks
-from monitor.files.located import LocatedBatch
 from monitor.files.needs import Needs
-from monitor.files.row_ids import RowIds
 from monitor.files.streams import (
     STDIN,
     Content,
@@ -27,6 +25,7 @@ from monitor.files.streams import (
     file_and_sheet,
     opened,
     source_name,
+    text_chunks,
 )
 from monitor.files.tables.shape import Layout
 from monitor.text import excerpt, suggestion
@@ -46,9 +45,11 @@ Read = Callable[[Extractor], Iterator[LocatedBatch]]
 
 @dataclass(frozen=True, slots=True)
 class DataSource:
+    """One file, list of dicts or data frame. `read` gives the fields that an extractor needs."""
+
     name: str
     topic: str | None
-    """Whose overrides it is read with."""
+    """The topic whose overrides under `events.topics` apply to it."""
     read: Read
 
 
@@ -61,7 +62,10 @@ def data_sources(
     decimal: str | None = None,
     on_progress: OnProgress | None = None,
 ) -> list[DataSource]:
-    """`topic` is for the data that names none. Raises `InputError`; nothing is read yet."""
+    """The sources in `data`, not yet read. Raises `InputError`.
+
+    `topic` names the overrides for the data that names no topic itself.
+    """
     if topic is not None and topic not in _topics(config):
         raise InputError(_unknown_topic(config, topic))
     finder = _Finder(config, encoding, decimal, on_progress)
@@ -131,6 +135,7 @@ def _batches_by_format(
     encoding: str | None,
     decimal: str | None,
 ) -> Iterator[LocatedBatch]:
+    """Chooses the reader by the file's content, whatever its name is."""
     if content.kind == "parquet":
         from monitor.files.tables.arrow import parquet_batches
 
@@ -149,6 +154,8 @@ def _batches_by_format(
 
 
 class _Finder:
+    """Makes the sources of one run, and refuses a file that is given twice."""
+
     def __init__(
         self,
         config: Config,

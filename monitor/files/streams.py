@@ -1,5 +1,6 @@
-"""Opening a source and unwrapping it. What a file is follows from its first bytes."""
+"""Opening a file: telling its format by its first bytes, unzipping it, and recoding text."""
 
+import codecs
 import gzip
 import io
 import os
@@ -8,15 +9,17 @@ import shutil
 import sys
 import tempfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from itertools import chain
 from os import PathLike
 from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
 from monitor.errors import InputError
-from monitor.text import printable
+from monitor.events.formats.json_text import MAX_RECORD_BYTES
+from monitor.text import excerpt, printable
 
 STDIN = "-"
 Source = str | PathLike[str]
@@ -42,9 +45,25 @@ _OTHER_FORMATS = {
     rb"version https://git-lfs": "a Git LFS pointer; fetch the data with git lfs pull",
 }
 
+CHUNK_BYTES = 4 << 20
+ENCODING_REMEDY = "save the file as UTF-8, or name its encoding, as in --encoding cp1252"
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",  # starts like the next but one
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_UNMARKED = {rb"([^\0]\0){4}": "utf-16-le", rb"(\0[^\0]){4}": "utf-16-be"}
+_CONTROL = re.compile(rb"[\0-\x08\x0e-\x19]")
+_SNIFFED_BYTES = 4096
+
 
 @dataclass(frozen=True, slots=True)
 class Content:
+    """An open file, with any gzip layers removed."""
+
     stream: BinaryIO
     """It can seek, unless it is text."""
     kind: Kind
@@ -75,7 +94,7 @@ def file_and_sheet(source: Source) -> tuple[Source, str | None]:
 
 @contextmanager
 def opened(source: Source, on_progress: OnProgress | None) -> Iterator[Content]:
-    """Failures to read, also those inside the `with` block, become `InputError`."""
+    """Opens a file or standard input. Read failures, also in the block, become `InputError`."""
     source, sheet = file_and_sheet(source)
     try:
         with (
@@ -133,3 +152,75 @@ class _Metered(io.RawIOBase):
         if self._on_progress:
             self._on_progress(len(data))
         return len(data)
+
+
+def text_chunks(stream: BinaryIO, encoding: str | None) -> tuple[bytes, Iterator[bytes]]:
+    """A text as chunks of UTF-8 with LF line ends: the first, and an iterator of the rest."""
+    chunks = _utf8_chunks(stream, encoding)
+    if not (head := next(chunks, b"")).strip():
+        raise InputError("it is empty")
+    return head, chunks
+
+
+def _utf8_chunks(stream: BinaryIO, encoding: str | None) -> Iterator[bytes]:
+    """Recodes to UTF-8. UTF-8 itself is not checked, as bad bytes in an unused column are fine."""
+    head = stream.read(CHUNK_BYTES)
+    chunks: Iterator[bytes] = chain([head], iter(lambda: stream.read(CHUNK_BYTES), b""))
+    encoding = _marked_encoding(head) or _known(encoding or "utf-8")
+    if encoding != "utf-8":
+        chunks = _recoded(chunks, encoding)
+    head = next(chunks)
+    start = head[:_SNIFFED_BYTES]
+    if len(_CONTROL.findall(start)) > len(start) / 20:
+        raise InputError("it is binary data, not CSV, TSV, JSON Lines, Parquet or .xlsx")
+    after_return = False
+    for chunk in chain([head], chunks):
+        if after_return:
+            chunk = chunk.removeprefix(b"\n")
+        after_return = chunk.endswith(b"\r")
+        if b"\r" in chunk:
+            chunk = chunk.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        # Joining files leaves byte-order marks in the middle too.
+        yield chunk.replace(codecs.BOM_UTF8, b"") if b"\xef" in chunk else chunk
+
+
+def line_blocks(chunks: Iterable[bytes]) -> Iterator[bytes]:
+    """The chunks as blocks of whole lines.
+
+    A line that is too long for a record is cut, but stays long enough to be rejected.
+    """
+    unfinished = b""
+    for chunk in chunks:
+        end = chunk.rfind(b"\n") + 1
+        if end:
+            yield unfinished + memoryview(chunk)[:end]
+            unfinished = chunk[end:]
+        elif len(unfinished) <= MAX_RECORD_BYTES:
+            unfinished += chunk
+    if unfinished := unfinished.removesuffix(b"\x1a"):  # DOS's end of file
+        yield unfinished + b"\n"
+
+
+def _marked_encoding(head: bytes) -> str | None:
+    marked = (name for mark, name in _MARKS.items() if head.startswith(mark))
+    unmarked = (name for pattern, name in _UNMARKED.items() if re.match(pattern, head))
+    return next(chain(marked, unmarked), None)
+
+
+def _known(encoding: str) -> str:
+    try:
+        "a".encode(encoding)  # also refuses codecs that are not for text
+    except (LookupError, ValueError):
+        raise InputError(f"{excerpt(encoding)} is not an encoding; try cp1252") from None
+    return codecs.lookup(encoding).name
+
+
+def _recoded(chunks: Iterable[bytes], encoding: str) -> Iterator[bytes]:
+    decoder = codecs.getincrementaldecoder(encoding)()
+    try:
+        for chunk in chunks:
+            yield decoder.decode(chunk).encode()
+        yield decoder.decode(b"", final=True).encode()
+    except UnicodeError as error:
+        reason = getattr(error, "reason", error)
+        raise InputError(f"it is not valid {encoding} ({reason}); {ENCODING_REMEDY}") from None

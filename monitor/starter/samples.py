@@ -1,13 +1,16 @@
-"""Taking samples from files and topics whose format is not known yet."""
+"""Fetching samples of events from files and topics whose format is not known yet."""
 
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 from confluent_kafka import KafkaException, Message
+from pydantic import ValidationError
 
-from monitor.config import Events
+from monitor.config import Events, Kafka
 from monitor.config.paths import KEY
 from monitor.config.snowplow import SNOWPLOW_COLUMNS
 from monitor.errors import InputError, MonitorError
@@ -20,18 +23,79 @@ from monitor.files.streams import STDIN, file_and_sheet
 from monitor.kafka.clients import Clients, KafkaUnavailableError
 from monitor.kafka.cluster import REQUEST_SECONDS, Cluster
 from monitor.kafka.sampling import latest_records
-from monitor.starter.connection import Connection
-from monitor.starter.document import guess
-from monitor.starter.reading import Sample
+from monitor.starter.profiling import Sample
+from monitor.starter.yaml_writer import Line, Verbatim, guess
 from monitor.text import suggestion
+
+# Every other setting is taken for a secret.
+_PUBLIC = re.compile(
+    r"security\.protocol|sasl\.mechanisms?|sasl\.oauthbearer\.method|client\.(id|rack)"
+    r"|ssl\..*\.(location|algorithm)|.*\.(ms|bytes)"
+)
+_URL = re.compile(r"(?P<scheme>\w+://)?(?:(?P<login>.*)@)?(?P<place>[^?#]*)(?P<query>.*)", re.S)
+_FROM_THE_ENVIRONMENT = "not printed; set this variable"
 
 _TOPIC_RECORDS = 5000
 _MAX_UNASKED_TOPICS = 8
 _NOT_EVENTS = re.compile(r"_.*|.*-(state|repartition|changelog)|.*connect.(configs|offsets|status)")
 
 
+@dataclass(frozen=True, slots=True)
+class Connection:
+    """How to reach Kafka and the registry, and how to write that in a config without secrets."""
+
+    servers: str
+    client: dict[str, str]
+    registry_url: str | None
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"[\w.:,/\[\] -]+", self.servers):
+            raise InputError(
+                "--bootstrap-servers takes HOST:PORT, or several with commas; give credentials "
+                "as in -X sasl.username=NAME"
+            )
+
+    def kafka(self, topics: Sequence[str]) -> Kafka:
+        client = self.client | {"bootstrap.servers": self.servers}
+        try:
+            return Kafka.model_validate({"topics": list(topics), "client": client})
+        except ValidationError as errors:
+            first = errors.errors()[0]
+            if first["loc"][:1] == ("topics",):
+                raise InputError("--topic: a name has only letters, digits, . _ and -") from None
+            raise InputError(f"-X or --topic: {first['msg']}") from None
+
+    @property
+    def registry(self) -> dict[str, str] | None:
+        if self.registry_url is None:
+            return None
+        url = _URL.fullmatch(self.registry_url)
+        assert url
+        login = {"basic.auth.user.info": unquote(url["login"])} if url["login"] else {}
+        return {"url": (url["scheme"] or "http://") + url["place"]} | login
+
+    def kafka_section(self, topics: Sequence[str]) -> dict[str, Any]:
+        self.kafka(topics)
+        servers = Verbatim(f"${{KAFKA_BOOTSTRAP_SERVERS:-{self.servers}}}")
+        client = {
+            name: value if _PUBLIC.fullmatch(name) else _variable(f"KAFKA_{name}")
+            for name, value in self.client.items()
+        }
+        return {"topics": list(topics), "client": client | {"bootstrap.servers": servers}}
+
+    def registry_section(self) -> dict[str, Any]:
+        return {
+            name: value if name == "url" else _variable("REGISTRY_USER_INFO")
+            for name, value in (self.registry or {}).items()
+        }
+
+
+def _variable(name: str) -> Line:
+    return Line(Verbatim("${" + re.sub(r"\W", "_", name).upper() + "}"), _FROM_THE_ENVIRONMENT)
+
+
 def file_sample(argument: str, encoding: str | None, *, is_for_kafka: bool) -> Sample:
-    """`argument` is a path, or NAME=PATH."""
+    """A sample of one file. `argument` is a path, or NAME=PATH."""
     name, (source, *_) = named_files(argument)
     found = sample_file(source, HEADER_WORDS, encoding)
     settings: dict[str, Any] = {}
@@ -85,7 +149,7 @@ def _unasked_topics(cluster: Cluster) -> list[str]:
 
 
 def _decoded(topic: str, records: Sequence[Message], connection: Connection) -> Sample:
-    """In the first format that reads most of the records."""
+    """The records as a sample, decoded in the first format that reads most of them."""
     payloads = [record.value() for record in records]
     filled = list(filter(None, payloads))
     is_framed = any(p[0] == 0 for p in filled) or any(map(_has_schema_header, records[:10]))

@@ -1,4 +1,4 @@
-"""The tools whose records are recognised. Their settings are those of docs/recipes.md."""
+"""The tracking and flag tools that `init` recognises. `tools.yaml` follows docs/recipes.md."""
 
 from functools import cache
 from importlib.resources import files
@@ -11,6 +11,8 @@ from monitor.config.base import Section, Texts
 
 
 class Tool(Section):
+    """How to recognise one tool's records, and the settings that read them."""
+
     name: str
     signs: tuple[Texts, ...] = ()
     """A sample is this tool's if, for each of these, some event has one of its paths."""

@@ -5,10 +5,9 @@ import pytest
 
 import monitor
 from monitor.analysis import report_experiment
-from monitor.calibration.breakdowns import BreakdownSplits, breakdown_of
 from monitor.calibration.history import history_of
-from monitor.calibration.splits import random_splits
-from monitor.calibration.trials import look
+from monitor.calibration.scoring import look
+from monitor.calibration.splits import BreakdownSplits, breakdown_of, random_splits
 from monitor.counting.sums import empty_tally, with_rows
 from monitor.errors import InputError
 from monitor.events.extraction import Extractor

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import monitor
-from monitor.calibration.history import history_of
-from monitor.calibration.reading import read_rows
+from monitor.calibration.history import history_of, read_rows
 from monitor.config import define, parse_config
 from monitor.errors import InputError
 from monitor.files import data_sources

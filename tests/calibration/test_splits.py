@@ -5,8 +5,8 @@ import pytest
 
 from monitor.analysis.offline import OfflineRun
 from monitor.calibration.history import history_of
+from monitor.calibration.scoring import alarms, final_intervals, look
 from monitor.calibration.splits import Splits, random_splits
-from monitor.calibration.trials import alarms, final_intervals, look
 from monitor.config import define, parse_config
 from monitor.events.rows import NO_VARIANT, Rows
 from monitor.events.values import NO_TIME

@@ -1,1 +1,1 @@
-"""Tables to batches: delimited text, workbooks, Parquet and data frames."""
+"""Reading tables: delimited text, Excel workbooks, Parquet and data frames."""

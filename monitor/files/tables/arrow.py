@@ -1,4 +1,4 @@
-"""Parquet files and data frames to batches."""
+"""Reading Parquet files and data frames as batches."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -11,11 +11,11 @@ from monitor.errors import InputError
 from monitor.events.batch import Column
 from monitor.events.extraction import Extractor
 from monitor.events.paths import untyped
+from monitor.files.batches import LocatedBatch
 from monitor.files.json_records import BATCH_RECORDS, dict_batches
-from monitor.files.located import LocatedBatch
 from monitor.files.needs import Needs, folded
 from monitor.files.streams import Content
-from monitor.files.tables.columns import ArrowColumn, python_values, repeating
+from monitor.files.tables.arrow_columns import ArrowColumn, python_values, repeating
 
 BATCH_ROWS = 1 << 17
 _BUFFER_BYTES = 1 << 20
@@ -23,7 +23,7 @@ _BUFFER_BYTES = 1 << 20
 
 @contextmanager
 def opened_parquet(content: Content, **options: Any) -> Iterator[Any]:
-    """Failures to read, also those inside the `with` block, become `InputError`."""
+    """Opens a Parquet file. Read failures, also in the block, become `InputError`."""
     import pyarrow.parquet
 
     try:

@@ -1,8 +1,9 @@
-"""Columns of text to the values that the same events would have in JSON."""
+"""Parsing a table's text cells into the ids, times, numbers and labels that JSON would give."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from decimal import Decimal
+from math import nan
 from typing import Any
 from unicodedata import normalize
 
@@ -13,9 +14,24 @@ from monitor.errors import InputError
 from monitor.events.batch import Column
 from monitor.events.selection import needs_clock
 from monitor.files.needs import Needs
-from monitor.files.tables.columns import ArrowColumn, repeating, text_bytes
-from monitor.files.tables.decimals import DecimalMark
+from monitor.files.tables.arrow_columns import ArrowColumn, repeating, text_bytes
 from monitor.text import excerpt
+
+_OTHER_MARK = {".": ",", ",": "."}
+_GROUPING = " '\u2019\u00a0\u202f"
+_NUMBER_FORMS = {
+    mark: re.compile(
+        rf"[-+\u2212]?(?=.*\d)(\d*|[1-9]\d{{0,2}}([{other}{_GROUPING}]\d{{3}})+)"
+        rf"([{mark}]\d*)?([eE][-+]?\d+)?",
+        re.ASCII,
+    )
+    for mark, other in _OTHER_MARK.items()
+}
+_TO_PLAIN = {
+    mark: str.maketrans({mark: ".", "\u2212": "-"} | dict.fromkeys(other + _GROUPING))
+    for mark, other in _OTHER_MARK.items()
+}
+_DECIMAL_REMEDY = "name the decimal mark with --decimal . or --decimal ,"
 
 _NULL_MARKERS = {"", "NULL", "null", "Null", "(null)", "None", "\\N", "NaN", "nan", "NaT"}
 _NULL_MARKERS |= {"NA", "N/A", "n/a", "#N/A", "<NA>"}
@@ -28,11 +44,13 @@ _DATE_AND_CLOCK = len("2026-03-01T09:00")
 _LAST_DAY_NUMBER = 1e6  # a spreadsheet's dates lie below it, and dates such as 20260301 above
 
 Place = Callable[[int], str]
-"""Where a row of a block stands in its file."""
+"""Says where a row of a block stands in its file, as in `line 7`."""
 
 
 class CellReader:
-    def __init__(self, needs: Needs, mark: DecimalMark, unit: str) -> None:
+    """Parses each column of a block of rows by what the config reads it as."""
+
+    def __init__(self, needs: Needs, mark: "DecimalMark", unit: str) -> None:
         self._unit = unit
         self._needs = needs
         self._mark = mark
@@ -75,7 +93,7 @@ class CellReader:
         return self._label(text) if text in _NULL_MARKERS else self._mark.plain(text)
 
     def _label(self, text: str) -> str | None:
-        """The config's spelling, if the cell differs from it only by how it was saved."""
+        """A cell as a label, spelled as in the config if it differs only by how it was saved."""
         if text in self._needs.names:
             return text
         if text in _NULL_MARKERS:
@@ -100,7 +118,54 @@ class CellReader:
         return repeating(text, pa.Array.to_pylist)
 
 
+class DecimalMark:
+    """A file's decimal mark: given, or proved by a number such as 0,5 that reads only one way."""
+
+    def __init__(self, given: str | None, delimiter: str) -> None:
+        self.mark = given
+        self._is_given = given is not None
+        self._has_commas_between_cells = delimiter == ","
+        self._proof = ""
+
+    def learn(self, texts: Iterable[str]) -> None:
+        """Raises `InputError` if the texts so far leave the mark open or contradict each other."""
+        if self._is_given:
+            return
+        unsettled = []
+        for text in texts:
+            if "." in text or "," in text:
+                marks = [mark for mark, form in _NUMBER_FORMS.items() if form.fullmatch(text)]
+                if len(marks) == 1:
+                    self._prove(marks[0], text)
+                elif marks:
+                    unsettled.append(text)
+        if unsettled and self.mark is None:
+            if not self._has_commas_between_cells or any("," in text for text in unsettled):
+                raise InputError(
+                    f"{excerpt(unsettled[0])} may be a decimal or have grouped thousands; "
+                    + _DECIMAL_REMEDY
+                )
+            self._prove(".", unsettled[0])
+
+    def plain(self, text: str) -> str | float:
+        """A number as Python writes it, NaN for one with the wrong mark, other text as it is."""
+        mark = self.mark or "."
+        if _NUMBER_FORMS[mark].fullmatch(text):
+            return text.translate(_TO_PLAIN[mark])
+        return nan if _NUMBER_FORMS[_OTHER_MARK[mark]].fullmatch(text) else text
+
+    def _prove(self, mark: str, text: str) -> None:
+        if self.mark is None:
+            self.mark, self._proof = mark, text
+        elif mark != self.mark:
+            raise InputError(
+                f"{excerpt(self._proof)} and {excerpt(text)} have different decimal marks; "
+                f"{_DECIMAL_REMEDY} to skip the rows that have the other"
+            )
+
+
 def bare_text(text: pa.Array) -> pa.Array:
+    """The cells without the ="..." of spreadsheets, and with markers such as NA as null."""
     return _with_nulls(_without_formulas(text))
 
 
@@ -130,7 +195,7 @@ def _mapped(text: pa.Array, convert: Callable[[str], Any]) -> Column:
 
 
 def _ids(text: pa.Array, place: Place, what: str) -> pa.Array:
-    """Ids stay text, but a column of floats spells user 42 as 42.0."""
+    """The cells as ids. They stay text, but 42.0 becomes 42, as a column of floats writes it so."""
     if not _has_any(text, b".,+"):
         return text
     return pc.replace_substring_regex(_unrounded(text, place, what), _WHOLE_FLOAT, r"\1")

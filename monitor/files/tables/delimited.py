@@ -1,4 +1,4 @@
-"""CSV, TSV and workbooks to batches."""
+"""Reading CSV, TSV and the sheets of workbooks as batches."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from itertools import chain
@@ -8,12 +8,10 @@ import numpy as np
 from monitor.events.batch import Column
 from monitor.events.formats.payloads import PayloadDecoder
 from monitor.events.outcomes import Outcome, UnusableRecordError
-from monitor.files.lines import line_blocks
-from monitor.files.located import LocatedBatch
+from monitor.files.batches import LocatedBatch
 from monitor.files.needs import Needs
-from monitor.files.streams import Content
-from monitor.files.tables.cells import CellReader
-from monitor.files.tables.decimals import DecimalMark
+from monitor.files.streams import Content, line_blocks
+from monitor.files.tables.cells import CellReader, DecimalMark
 from monitor.files.tables.shape import SEARCHED_LINES, Layout, TableShape, find_shape
 from monitor.files.tables.splitting import Cells, Splitter, decoded_lines
 from monitor.files.tables.workbook import opened_sheet
@@ -50,6 +48,8 @@ def workbook_batches(
 
 
 class _Table:
+    """Turns the split cells of one table into batches, and checks that no column is missing."""
+
     def __init__(self, shape: TableShape, needs: Needs, decimal: str | None, unit: str) -> None:
         self.places = needs.locate(shape.names)
         self._names = [name.strip() for name in shape.names if name.strip()]
@@ -77,7 +77,7 @@ class _Table:
             yield batch
 
     def _listed(self, rows: LocatedBatch) -> LocatedBatch:
-        """With `each`, the events in a cell that holds a list as JSON."""
+        """For `each`: the events in the cells that hold a list as JSON."""
         cells = zip(*rows.columns.values(), strict=True)
         records = dict(zip(rows.records.tolist(), cells, strict=True))
         failures = dict(rows.failures)
@@ -92,7 +92,7 @@ class _Table:
         return LocatedBatch.of(events, self._unit, rows.positions)
 
     def _located(self, columns: Mapping[str, Column], cells: Cells) -> LocatedBatch:
-        """Rows and failures are numbered together, in the file's order."""
+        """A batch in which good and malformed rows are numbered together, in the file's order."""
         lines, records, failures = cells.lines, np.arange(len(cells.lines)), []
         if cells.failures:
             kept, failed = np.array(lines, np.int64), [line for line, _ in cells.failures]

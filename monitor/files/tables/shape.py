@@ -20,6 +20,8 @@ Row = list[str]
 
 @dataclass(frozen=True, slots=True)
 class TableShape:
+    """How a table is laid out: its delimiter, its columns, and where its data begins."""
+
     delimiter: str
     names: Row
     """One for each column; empty where a column has none."""
@@ -37,7 +39,7 @@ class Layout:
     """What the config says of a table."""
 
     names: Row | None = None
-    """For one with no header."""
+    """The names of the columns, for a table with no header."""
     is_plain_tsv: bool = False
     """Between tabs, a quote is a character like any other."""
 
@@ -59,7 +61,7 @@ def is_blank_row(row: Iterable[str]) -> bool:
 
 
 def find_shape(lines: Sequence[str], keys: Iterable[str], layout: Layout) -> TableShape:
-    """The header is the line that names most of `keys`."""
+    """Finds the delimiter and the header, which is the line that names most of `keys`."""
     if layout.is_plain_tsv and any("\t" in line for line in lines):
         shape = _likeliest({"\t": [line.split("\t") for line in lines]}, keys, layout.names, 0)
         return replace(shape, has_quotes=False)
@@ -74,14 +76,14 @@ def find_shape(lines: Sequence[str], keys: Iterable[str], layout: Layout) -> Tab
 
 
 def sheet_shape(rows: list[Row], keys: Iterable[str], layout: Layout) -> TableShape:
-    """The same for rows that are split already."""
+    """Finds the header among rows that are already split into cells."""
     return _likeliest({"\t": rows}, keys, layout.names, 0)
 
 
 def _likeliest(
     tables: dict[str, list[Row]], keys: Iterable[str], given: Row | None, start: int
 ) -> TableShape:
-    """`tables` holds the first lines as each delimiter splits them."""
+    """Chooses among `tables`, which holds the first lines as each delimiter splits them."""
     wanted = set(map(folded, keys if given is None else filter(None, given)))
     scores = {
         (delimiter, at): len(wanted.intersection(_folded_cells(row)))
@@ -131,6 +133,6 @@ def _usual_width(rows: list[Row]) -> int:
 
 
 def _regularity(rows: list[Row], least_width: int) -> tuple[bool, bool, int]:
-    """The right delimiter gives most rows one width."""
+    """A sort key for delimiters: the right one gives most rows the same width."""
     width = _usual_width(rows)
     return width >= least_width, width > 1, sum(len(row) == width for row in rows)

@@ -18,11 +18,10 @@ import pyarrow.csv
 from monitor.errors import InputError
 from monitor.events.formats.json_text import MAX_RECORD_BYTES
 from monitor.events.outcomes import Outcome
-from monitor.files.lines import ENCODING_REMEDY
 from monitor.files.needs import folded
-from monitor.files.tables.columns import last_bytes, trimmed
-from monitor.files.tables.odd_rows import fits, rows_of
-from monitor.files.tables.shape import Row, TableShape, is_blank_row
+from monitor.files.streams import ENCODING_REMEDY
+from monitor.files.tables.arrow_columns import last_bytes, trimmed
+from monitor.files.tables.shape import Row, TableShape, is_blank_row, split
 from monitor.text import excerpt
 
 _THREAD_BYTES = 1 << 20
@@ -31,6 +30,8 @@ _PIECE_BYTES = 32 << 10
 
 @dataclass(slots=True)
 class Cells:
+    """A block of rows as columns of text, with the rows that could not be split."""
+
     columns: dict[int, pa.Array] = field(default_factory=dict)
     """Text, by place in the row."""
     lines: Sequence[int] = ()
@@ -39,15 +40,13 @@ class Cells:
     """By line."""
 
 
-def decoded_lines(block: bytes, limit: int = -1) -> list[str]:
-    return block.decode(errors="surrogateescape").split("\n", limit)[:-1]
-
-
 class Splitter:
+    """Splits the lines below a header into cells, and keeps count of the line numbers."""
+
     def __init__(
         self, shape: TableShape, places: Collection[int], spare: Iterable[int] = ()
     ) -> None:
-        """In the columns that are only `spare`, text need not be UTF-8."""
+        """`places` are the wanted columns. `spare` ones are read too, and need not be UTF-8."""
         self._shape = shape
         self._places = sorted(set(places))
         self._spare = sorted(set(spare) - set(places))
@@ -67,17 +66,18 @@ class Splitter:
 
     def split(self, blocks: Iterable[bytes]) -> Iterator[Cells]:
         for block in blocks:
-            yield self._ordinary(block) or _joined(
-                [self._ordinary(piece) or self._careful(piece) for piece in _pieces(block)]
+            yield self._with_arrow(block) or _joined(
+                [self._with_arrow(piece) or self._with_csv(piece) for piece in _pieces(block)]
             )
         if self._held:
-            yield self._careful(b"", is_last=True)
+            yield self._with_csv(b"", is_last=True)
 
     def of_rows(self, rows: Iterable[Row]) -> Cells:
-        """For rows that are split already."""
+        """The cells of rows that are already split, as a workbook's are."""
         return self._cells((row, 1) for row in rows)
 
-    def _ordinary(self, block: bytes) -> Cells | None:
+    def _with_arrow(self, block: bytes) -> Cells | None:
+        """The fast way. None if the block holds anything but plain rows of one line each."""
         delimiter, width = self._shape.delimiter, len(self._shape.names)
         has_quotes = self._shape.has_quotes and b'"' in block
         is_padded = has_quotes and f'{delimiter} "'.encode() in block
@@ -116,7 +116,7 @@ class Splitter:
         return Cells(dict(zip(self._places + self._spare, columns, strict=True)), lines)
 
     def _may_hide_other_rows(self, columns: list[pa.Array]) -> bool:
-        """A row of empty cells, or another header."""
+        """Whether any row may be all empty cells, or a repeated header."""
         rows = np.flatnonzero(self._is_suspect_ending.take(last_bytes(columns[0])))
         columns = [column.take(rows) for column in columns]
         suspects = pc.is_in(pc.utf8_lower(columns[0]), self._suspect_cells)
@@ -125,9 +125,9 @@ class Splitter:
         first, *others = (pc.equal(column.filter(suspects), "") for column in columns)
         return bool(first.false_count or reduce(pc.and_, others, first).true_count)
 
-    def _careful(self, block: bytes, *, is_last: bool = False) -> Cells:
+    def _with_csv(self, block: bytes, *, is_last: bool = False) -> Cells:
         first, lines = self._line, self._held + decoded_lines(block)
-        cells = self._cells(rows_of(lines, self._shape, is_last=is_last))
+        cells = self._cells(_rows_of(lines, self._shape, is_last=is_last))
         self._held = lines[self._line - first :]
         return cells
 
@@ -138,7 +138,7 @@ class Splitter:
                 failures.append((self._line, row))
             elif is_blank_row(row) or self._is_header(row, self._line):
                 pass
-            elif fits(row, self._shape):
+            elif _fits(row, self._shape):
                 kept.append(row)
                 lines.append(self._line)
             else:
@@ -150,7 +150,7 @@ class Splitter:
         return Cells(columns, lines, failures)
 
     def _is_header(self, row: Row, line: int) -> bool:
-        """Joining files repeats their header."""
+        """Whether a row repeats the header, as happens where files were joined."""
         first = self._places[0]
         if len(row) <= first or row[first].strip().lower() not in self._spellings:
             return False
@@ -163,6 +163,10 @@ class Splitter:
                 "give the parts as separate files"
             )
         return False
+
+
+def decoded_lines(block: bytes, limit: int = -1) -> list[str]:
+    return block.decode(errors="surrogateescape").split("\n", limit)[:-1]
 
 
 def _pieces(block: bytes) -> Iterator[bytes]:
@@ -188,3 +192,52 @@ def _text(cells: list[str], lines: Sequence[int]) -> pa.Array:
         cell = getattr(error, "object", cells[0])
     shown = excerpt(cell.encode(errors="surrogateescape").decode(errors="replace"))
     raise InputError(f"line {lines[cells.index(cell)]}: {shown} is not UTF-8; {ENCODING_REMEDY}")
+
+
+def _rows_of(
+    lines: list[str], shape: TableShape, *, is_last: bool
+) -> Iterator[tuple[Row | Outcome, int]]:
+    """Each row, or why it is rejected, with its count of lines. Stops at an unclosed quote."""
+    delimiter, at = shape.delimiter, 0
+    while at < len(lines):
+        line, length = lines[at], 1
+        has_quotes = shape.has_quotes and '"' in line
+        row: Row | None = split(line + "\n", delimiter) if has_quotes else line.split(delimiter)
+        is_open = bool(row and row[-1].endswith("\n"))
+        if is_open and line.count('"') % 2 == 0:
+            row = None
+        elif is_open:
+            end = _closing_line(lines, at)
+            if end is None and not is_last and sum(map(len, lines[at:])) <= MAX_RECORD_BYTES:
+                return
+            row = _spanning_row(lines[at : end + 1], shape) if end else None
+            length = end + 1 - at if row and end else 1
+        if len(line) > MAX_RECORD_BYTES:
+            yield Outcome.TOO_LARGE, length
+        else:
+            yield Outcome.MALFORMED_ROW if row is None else row, length
+        at += length
+
+
+def _fits(row: Row, shape: TableShape) -> bool:
+    named = len(shape.names)
+    return len(row) in shape.widths and (len(row) <= named or is_blank_row(row[named:]))
+
+
+def _closing_line(lines: list[str], start: int) -> int | None:
+    """The line that closes a quoted cell: the next with an odd number of quotes."""
+    return next((at for at in range(start + 1, len(lines)) if lines[at].count('"') % 2), None)
+
+
+def _spanning_row(lines: list[str], shape: TableShape) -> Row | None:
+    """One row from several lines. None if a stray quote seems to have swallowed whole rows."""
+    if all(line.count(shape.delimiter) + 1 in shape.widths for line in lines if line):
+        return None
+    text = "\n".join(lines)
+    try:
+        row = next(
+            csv.reader([text], delimiter=shape.delimiter, skipinitialspace=True, strict=True)
+        )
+    except csv.Error:
+        return None
+    return row if _fits(row, shape) else None

@@ -1,4 +1,4 @@
-"""A sheet of an Excel workbook, as the cells that its CSV export ought to have."""
+"""Reading a sheet of an Excel workbook as the text cells that a faithful CSV export would have."""
 
 import os
 import pickle
@@ -41,7 +41,7 @@ class Sheet:
         self.shape: TableShape = sheet_shape(heads[self._name], keys, layout)
 
     def cells(self, splitter: Splitter, numbers: Collection[int] = ()) -> Iterator[Cells]:
-        """The columns at the places `numbers` are read as amounts."""
+        """The rows below the header. `numbers` are the columns that hold amounts."""
         skipped = self.shape.skipped
         for name, rows in self._blocks():
             if name == self._name:
@@ -138,7 +138,7 @@ def _column(cells: Sequence[Any], is_amount: bool) -> list[str]:
 
 
 def _amount(number: float) -> str:
-    """With no decimal mark, so that it says nothing about the numbers that were typed as text.
+    """A number as text with no decimal mark, which could contradict that of typed numbers.
 
     >>> _amount(1.234), _amount(-20.0)
     ('1234e-3', '-20')
@@ -150,7 +150,7 @@ def _amount(number: float) -> str:
 
 
 def _spelled(cell: Any) -> str:
-    """As text, in which an id that Excel has rounded shows as such.
+    """A cell as text. A number that Excel has rounded gets an exponent, so such an id is refused.
 
     >>> [_spelled(cell) for cell in (42.0, 2.0**62, True)]
     ['42', '4.61168601842739E+18', 'True']

@@ -16,7 +16,7 @@ from monitor.events.values import LAST_SECOND, NO_TIME
 
 
 class ArrowColumn(Typed):
-    """Text, numbers or timestamps. `parsed` holds the numbers or timestamps that text spells."""
+    """A column of text, numbers or timestamps. For text, `parsed` may hold its parsed values."""
 
     def __init__(self, array: pa.Array, parsed: pa.Array | None = None) -> None:
         self._array = array
@@ -73,7 +73,7 @@ class ArrowColumn(Typed):
 
 
 def repeating(array: pa.Array, convert: Callable[[pa.Array], Column]) -> Column:
-    """Labels mostly repeat, so `convert` gets each distinct value once."""
+    """A dictionary-coded column, for which `convert` gets each distinct value only once."""
     if pa.types.is_dictionary(array.type) and len(array.dictionary) > len(array):
         array = array.dictionary_decode()
     coded = array.dictionary_encode()
@@ -84,7 +84,7 @@ def repeating(array: pa.Array, convert: Callable[[pa.Array], Column]) -> Column:
 
 
 def python_values(array: pa.Array) -> Column:
-    """Timestamps become epoch seconds, and NaN becomes None, as data frames mean it."""
+    """The array as Python values. Timestamps become epoch seconds, and NaN becomes None."""
     kind = array.type
     if pa.types.is_dictionary(kind):
         distinct = [*python_values(array.dictionary), None]
@@ -108,7 +108,7 @@ def python_values(array: pa.Array) -> Column:
 
 
 def text_bytes(text: pa.Array) -> NDArray[np.int8]:
-    """The bytes of all cells at once. A look at them spares most columns a costlier pass."""
+    """The bytes of all cells at once, for a quick search that often spares a pass over cells."""
     if (data := text.buffers()[2]) is None or not len(text):
         return np.empty(0, np.int8)
     offsets = _offsets(text)
@@ -141,7 +141,7 @@ def _microseconds(times: pa.Array) -> pa.Array:
 
 
 def _plain_type(kind: pa.DataType) -> pa.DataType:
-    """Python has no nanoseconds, and a field path steps into a map as a list of key and value."""
+    """The type to cast to for Python: no nanoseconds, and a map as a list of keys and values."""
     if pa.types.is_timestamp(kind):
         return pa.timestamp("us")
     if pa.types.is_date(kind):

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from monitor import InputError
-from monitor.files import lines
+from monitor.files import streams
 from tests.files.samples import (
     EVENTS,
     ROW_CONFIG,
@@ -66,7 +66,7 @@ FORMS = {
 @pytest.mark.parametrize("chunk_bytes", [1 << 20, 333])
 @pytest.mark.parametrize("form", FORMS)
 def test_a_saved_form_gives_the_clean_result(tmp_path, monkeypatch, form, chunk_bytes):
-    monkeypatch.setattr(lines, "CHUNK_BYTES", chunk_bytes)
+    monkeypatch.setattr(streams, "CHUNK_BYTES", chunk_bytes)
     assert results(saved(tmp_path, FORMS[form])) == results(EVENTS)
 
 
@@ -82,7 +82,7 @@ def test_a_code_page_is_asked_for_not_guessed(tmp_path):
 
 @pytest.mark.parametrize("chunk_bytes", [1 << 20, 40])
 def test_broken_rows_cost_only_themselves(tmp_path, monkeypatch, chunk_bytes):
-    monkeypatch.setattr(lines, "CHUNK_BYTES", chunk_bytes)
+    monkeypatch.setattr(streams, "CHUNK_BYTES", chunk_bytes)
     text = (
         "user_id,variant,amount,note\n"
         '1,A,1,"two\nlines"\n'
@@ -146,7 +146,7 @@ def test_whatever_the_csv_module_writes_is_read_back(tmp_path_factory, notes, ch
     ]
     path = saved(tmp_path_factory.mktemp("written"), as_csv(events))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(lines, "CHUNK_BYTES", chunk_bytes)
+        patch.setattr(streams, "CHUNK_BYTES", chunk_bytes)
         assert totals(results(path, ROW_CONFIG))["A"] == 2 ** len(notes) - 1
 
 

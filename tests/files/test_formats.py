@@ -15,7 +15,7 @@ import pytest
 
 from monitor import InputError
 from monitor.events.formats.json_text import MAX_RECORD_BYTES
-from monitor.files import json_records, lines
+from monitor.files import json_records, streams
 from tests.files.samples import EVENTS, as_csv, results, results_and_summary, saved
 
 JSON_LINES = "".join(json.dumps(event, default=str) + "\n" for event in EVENTS)
@@ -56,7 +56,7 @@ def test_every_format_gives_the_same_numbers(tmp_path, name, wrap):
 
 @pytest.mark.parametrize("name", FORMATS)
 def test_small_chunks_change_nothing(tmp_path, monkeypatch, name):
-    monkeypatch.setattr(lines, "CHUNK_BYTES", 1001)
+    monkeypatch.setattr(streams, "CHUNK_BYTES", 1001)
     monkeypatch.setattr(json_records, "BATCH_RECORDS", 7)
     assert results(saved(tmp_path, FORMATS[name])) == results(EVENTS)
 

@@ -1,4 +1,4 @@
-"""Writing YAML with comments, in which other people's text stays text."""
+"""Writing YAML with comments. Text from a sample is quoted, so it is never read as syntax."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -25,6 +25,7 @@ class Line:
 
 
 def guess(value: Any, reason: str) -> Line:
+    """A value with a comment that marks it as a guess, and says why."""
     return Line(value, f"{GUESS}: {reason}")
 
 
@@ -71,7 +72,7 @@ def _inline(value: Any) -> str:
 
 
 def _quoted(text: str) -> str:
-    """The config's reader keeps every scalar as text, so `on` and `010` need no quotes."""
+    """Text as a YAML scalar. The config's reader keeps `on` and `010` as text, unquoted too."""
     if _PLAIN.fullmatch(text) and text.lower() != "null":
         return text
     return "'" + printable(text).replace("'", "''") + "'"

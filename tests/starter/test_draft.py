@@ -11,7 +11,7 @@ import pytest
 from monitor import analyze
 from monitor.files import sampling
 from tests.files.samples import as_csv
-from tests.files.test_workbook import book
+from tests.files.tables.test_workbook import book
 
 TESTS = {"new-basket": ["control", "compact"], "menu_order": ["control", "wide"]}
 
