@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from monitor.arrays import Ints
-from monitor.config.snowplow import SNOWPLOW_COLUMNS
+from monitor.config.events import SNOWPLOW_COLUMNS
 from monitor.errors import InputError
 from monitor.events.batch import Batch
 from monitor.events.formats.payloads import WHOLE_EVENT, PayloadDecoder

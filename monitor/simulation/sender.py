@@ -1,11 +1,14 @@
-"""Traffic to a producer, at a steady rate."""
+"""Sending simulated traffic at a steady rate, to topics that are created if need be."""
 
 import logging
 import threading
 import time
+from collections.abc import Collection
 from math import ceil, inf
 
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
+from confluent_kafka.admin import AdminClient
+from confluent_kafka.cimpl import NewTopic
 
 from monitor.errors import MonitorError
 from monitor.simulation.records import Record
@@ -21,8 +24,13 @@ _SILENCE_SECONDS = 5
 _REMINDER_SECONDS = 30
 _FLUSH_SECONDS = 5
 
+_PARTITIONS = 4
+_CREATION_SECONDS = 15
+
 
 class Sender:
+    """Sends traffic through a producer at a steady rate."""
+
     def __init__(self, producer: Producer, traffic: Traffic, rate: float) -> None:
         self.sent = 0
         self.delivered = 0
@@ -87,3 +95,18 @@ class Sender:
         if (now := time.monotonic()) >= self._remind_at:
             log.warning("Still trying: %s", problem)
             self._remind_at = now + _REMINDER_SECONDS
+
+
+def create_topics(admin: AdminClient, topics: Collection[str]) -> None:
+    """Create the topics that are missing. If refused, the broker may still do so on first use."""
+    if not topics:
+        return
+    wanted = [NewTopic(topic, _PARTITIONS) for topic in topics]
+    for topic, creation in admin.create_topics(wanted, request_timeout=_CREATION_SECONDS).items():
+        try:
+            creation.result()
+        except KafkaException as refusal:
+            if (error := refusal.args[0]).code() != KafkaError.TOPIC_ALREADY_EXISTS:
+                log.warning("Cannot create topic %s: %s; create it yourself", topic, error.str())
+        else:
+            log.info("Created topic %s with %d partitions", topic, _PARTITIONS)

@@ -21,10 +21,10 @@ from monitor.events import guessing
 from monitor.events.batch import Batch
 from monitor.events.columns import Columns
 from monitor.events.each import ORIGIN, events_in
-from monitor.events.filters import Filter
 from monitor.events.guessing import Field, columns_at, fields_of, label_of, values_at, words_of
 from monitor.events.outcomes import UnusableRecordError
 from monitor.events.paths import unwrapped
+from monitor.events.selection import Filter
 from monitor.events.values import Vocabulary, is_blank, scalar_text
 from monitor.starter.tools import UNKNOWN, Tool, known_tools
 from monitor.starter.yaml_writer import Line, guess

@@ -11,8 +11,8 @@ from confluent_kafka import KafkaException, Message
 from pydantic import ValidationError
 
 from monitor.config import Events, Kafka
+from monitor.config.events import SNOWPLOW_COLUMNS
 from monitor.config.paths import KEY
-from monitor.config.snowplow import SNOWPLOW_COLUMNS
 from monitor.errors import InputError, MonitorError
 from monitor.events.formats.messages import MessageDecoder
 from monitor.events.formats.payloads import WHOLE_EVENT

@@ -26,7 +26,7 @@ NEVER = 2**63 - 1
 OUTSIZE = 2.0**40
 """A value this large rounds away the digits of ordinary ones that it is added to."""
 # These times, and the names and their order, are part of the stored format.
-EARLY_LEADS = tuple(seconds * 10**6 for seconds in (60, 600, 7200, 86_400))
+EARLY_LEADS = tuple(seconds * 10**6 for seconds in (60, 600, 7200, 86_400, 604_800))
 ADDED_ARRAYS = ("missing_by_arm", "early_outcomes")
 """Those that a tally lacks if an earlier release stored it."""
 _ARRAYS = ("sums", "missing", "moments", "open_windows", *ADDED_ARRAYS)
@@ -37,7 +37,10 @@ _REST = "outsize/rest/"
 
 @dataclass(frozen=True, slots=True)
 class Tally:
-    """Never changed in place, so a stored tally always matches its offset."""
+    """An experiment's sums and counts over some of its events. Tallies add up.
+
+    It is never changed in place, so a stored tally always matches its offset.
+    """
 
     sums: Floats
     """[phase, variant, measure, 1 + M]"""
@@ -62,8 +65,8 @@ class Tally:
     open_windows: Ints | None = None
     """[variant, measure]: users whose window has not closed. None without windows."""
     early_outcomes: Ints | None = None
-    """[phase, variant, lead]: users with an outcome at most one of `EARLY_LEADS` before their
-    first exposure. None without `exposure`."""
+    """[phase, variant, measure, lead]: users with an outcome that did not count, and was at most
+    one of `EARLY_LEADS` before their first exposure. None without `exposure`."""
     mixed_users: int = 0
     """Users seen in two variants."""
     duplicates: int = 0
@@ -96,7 +99,9 @@ def empty_tally(definition: Definition) -> Tally:
         missing=np.zeros((len(measures), 2), np.int64),
         missing_by_arm=np.zeros((*shape[:2], len(measures), 2), np.int64),
         early_outcomes=(
-            np.zeros((*shape[:2], len(EARLY_LEADS)), np.int64) if settings.exposure else None
+            np.zeros((*shape[:2], len(measures), len(EARLY_LEADS)), np.int64)
+            if settings.exposure
+            else None
         ),
         samples={},
         moments=np.zeros((*shape, definition.width)) if settings.per_user else None,
@@ -112,7 +117,7 @@ def format_1_tally(
     moments: Floats | None = None,
     **counters: Any,
 ) -> Tally:
-    """From what format 1 stored, which had no phase axis. It all goes to the first phase."""
+    """A tally from what format 1 stored. That had no phases, so all goes to the first."""
     tally = replace(empty_tally(definition), samples={EVERYONE: sample}, oldest_time=0, **counters)
     tally.sums[0] = sums
     if tally.moments is not None:
@@ -125,7 +130,7 @@ def outsize_of(tally: Tally) -> Outsize:
 
 
 def summed_arrays(tally: Tally) -> dict[str, Any]:
-    """Those that add up place by place."""
+    """The tally's arrays that are added element by element, by name."""
     return {name: array for name in _ARRAYS if (array := getattr(tally, name)) is not None}
 
 
@@ -154,7 +159,10 @@ def tally_arrays(tally: Tally) -> dict[str, NDArray[Any]]:
 
 
 def tally_from_arrays(definition: Definition, arrays: Mapping[str, NDArray[Any]]) -> Tally:
-    """Raises `LookupError`, `TypeError` or `ValueError` for arrays that do not fit."""
+    """The reverse of `tally_arrays`.
+
+    Raises `LookupError`, `TypeError` or `ValueError` for arrays that do not fit the definition.
+    """
     empty = empty_tally(definition)
     arrays = {name: getattr(empty, name) for name in ADDED_ARRAYS} | dict(arrays)
     newest_time, oldest_time, *counts = arrays["counters"].tolist()
