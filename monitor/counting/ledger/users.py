@@ -97,7 +97,7 @@ class Groups(NamedTuple):
 
     def spread(self, column: str) -> NDArray[Any]:
         """For each row, its user's value in a column."""
-        return self.users[column].take(self.owners)
+        return self.users[column].take(self.owners, axis=0)
 
 
 class Users:
