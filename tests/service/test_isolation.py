@@ -182,7 +182,7 @@ def test_a_flipped_bit_stops_one_experiment_and_its_rebuild_says_what_it_lacks(
         record | {"timestamp": EPOCH + 2 * 86_400 * (n >= 804)} for n, record in enumerate(records)
     ]
     for record in records[800:804]:
-        record["experiment"] = "sound"
+        record |= {"experiment": "sound", "timestamp": EPOCH + 60}  # after all that is deleted
     # They fill half of what is left of the log, or they would be taken for late uploads.
     records[800:800] = records[800:804] * 100
     for partition, own in enumerate((records[:-1200], records[-1200:])):
