@@ -13,6 +13,7 @@ import numpy as np
 
 from monitor.analysis.checks import Counted, joined_notices, with_notices, withholding_notices
 from monitor.analysis.decisions import decide, guardrail_of
+from monitor.analysis.duration import pair_durations
 from monitor.analysis.timing import Timing, credible_timeline, timing_of
 from monitor.analysis.trend import DEFAULT_LIFT, Trend
 from monitor.analysis.verdicts import (
@@ -47,14 +48,13 @@ _NEARLY_ALL = 0.99  # of CUPED's period, whose first event always comes a little
 
 
 class Provenance(NamedTuple):
-    """What the service knows of where all of an experiment's sums came from.
-
-    Each field replaces that of the same name in the report.
-    """
+    """What the service knows of where all of an experiment's sums came from."""
 
     coverage: Coverage
     edit_since: float | None
     pruned_at: float | None
+    is_partly_pruned: bool
+    """Some of its snapshots outlived that prune, and so reach further back than the others."""
 
 
 def report_experiment(
@@ -71,10 +71,11 @@ def report_experiment(
     """
     settings = definition.settings
     timing = timing_of(definition, tally, [coverage, *(edition[2] for edition in later)])
-    reports = [_report_edition(definition, tally, coverage or Coverage(), timing)]
+    is_partly_pruned = provenance is not None and provenance.is_partly_pruned
+    reports = [_report_edition(definition, tally, coverage or Coverage(), timing, is_partly_pruned)]
     for edition in later:
-        own = credible_timeline(edition[1])
-        reports.append(_report_edition(*edition, replace(timing, timeline=own)))
+        own = replace(timing, timeline=credible_timeline(edition[1]))
+        reports.append(_report_edition(*edition, own, is_partly_pruned))
     report = _joined(reports, settings) if later else reports[0]
     guardrails = tuple(
         guardrail_of(comparison, settings.guardrails[comparison.metric])
@@ -89,14 +90,35 @@ def report_experiment(
         event_span=(timing.first, timing.newest) if timing.first and timing.newest else None,
         final_look=settings.final_look,
         expected_lift=settings.expected_lift or DEFAULT_LIFT,
-        **(provenance._asdict() if provenance else {}),
     )
+    if provenance:
+        whole, edit_since, pruned_at, _ = provenance
+        report = replace(report, coverage=whole, edit_since=edit_since, pruned_at=pruned_at)
     report = with_notices(report)
+    timing = _of_the_gains(timing, report, later)
     decisions = tuple(
         decide(settings, variant, report.comparisons, guardrails, timing)
         for variant in definition.treatments
     )
     return replace(report, decisions=decisions)
+
+
+def _of_the_gains(
+    timing: Timing, report: ExperimentReport, later: Sequence[tuple[Definition, Tally, Coverage]]
+) -> Timing:
+    """A treatment that gains only in goals that were added late has run for as long as those."""
+    late = {
+        metric: pair_durations(definition, tally, has_ended=timing.has_ended)
+        for definition, tally, _ in later
+        for metric in definition.metrics
+        if metric in report.metric_since and metric in report.goals
+    }
+    durations = dict(timing.durations)
+    for variant, whole in timing.durations.items() if late else ():
+        gains = [m for m in report.goals if report.comparison(m, variant).verdict > 0]
+        if whole and gains and late.keys() >= set(gains):
+            durations[variant] = min(whole, max(late[metric][variant] or 0.0 for metric in gains))
+    return replace(timing, durations=durations)
 
 
 def _joined(reports: Sequence[ExperimentReport], settings: Experiment) -> ExperimentReport:
@@ -127,7 +149,7 @@ def _served_history(
 # A denominator such as 1e-300 overflows what follows from it, which is then reported as undefined.
 @np.errstate(over="ignore", invalid="ignore")
 def _report_edition(
-    definition: Definition, tally: Tally, coverage: Coverage, timing: Timing
+    definition: Definition, tally: Tally, coverage: Coverage, timing: Timing, is_partly_pruned: bool
 ) -> ExperimentReport:
     """One edition's figures, with only the notices that withhold its verdicts."""
     settings, since = definition.settings, definition.since
@@ -139,7 +161,8 @@ def _report_edition(
     histograms = overall_histograms(definition, tally.breakdowns)
     estimates = estimates_of(definition, ArmSums(tally.sums, population, histograms, tally.moments))
     phases, totals = _phases(definition, population), tally.sums[..., 0].sum(axis=0)
-    withholding = withholding_notices(Counted(definition, tally, coverage, population, phases))
+    counted = Counted(definition, tally, coverage, population, phases, is_partly_pruned)
+    withholding = withholding_notices(counted)
     found, trend = list[Comparison](), None
     for estimate in estimates:
         etas = None

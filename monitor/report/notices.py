@@ -26,6 +26,7 @@ class Reason(StrEnum):
 
     PARTITION_MISSING = auto()
     PARTITION_BEHIND = auto()
+    PARTLY_PRUNED = auto()
     SAMPLE_RATIO_MISMATCH = auto()
     MIXED_USERS = auto()
     OUTCOMES_BEFORE_EXPOSURE = auto()
@@ -149,6 +150,12 @@ _REASONS = {
         Severity.WARNING,
         "a partition is far behind its newest records",
         "wait for the backfill; if the lag grows, add replicas",
+    ),
+    Reason.PARTLY_PRUNED: (
+        Severity.ERROR,
+        "some partitions or users were counted again from a shorter log than the others",
+        "set start to a time that every log reaches, or stop the replicas and prune the whole "
+        "experiment",
     ),
     Reason.SAMPLE_RATIO_MISMATCH: (
         Severity.ERROR,

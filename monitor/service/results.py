@@ -105,12 +105,14 @@ class Results:
         first, *later = ((live.definition, tally, coverage) for live, tally, coverage in sums)
         edit_since = max(live.edition.edit_since or 0 for live in editions)
         coverage = combined([coverage for _, _, coverage in sums])
-        if loss := self._loss(editions, topics):
+        loss = self._loss(editions, topics)
+        is_older = loss is not None and editions[0].edition.id < loss.id
+        if loss:
             coverage = replace(coverage, history_truncated=True)
-            if editions[0].edition.id < loss.id:  # it measured the logs' reach before the prune
-                coverage = replace(coverage, whole_since=None)
+        if is_older:  # it measured the logs' reach before the prune
+            coverage = replace(coverage, whole_since=None)
         pruned_at = loss.pruned_at if loss else None
-        provenance = Provenance(coverage, edit_since / 1e6 or None, pruned_at)
+        provenance = Provenance(coverage, edit_since / 1e6 or None, pruned_at, is_older)
         report = report_experiment(*first, later, provenance)
         was_recounting = last and last.report.coverage.partitions_recounting
         if was_recounting and not (coverage.partitions_recounting or coverage.partitions_missing):

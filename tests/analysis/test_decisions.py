@@ -245,6 +245,17 @@ def test_events_that_stop_long_before_the_end_get_a_warning():
     assert report_of(week(10), end=day(20)).warnings[0].startswith("the events stop 12 days before")
 
 
+@pytest.mark.parametrize(("mean", "action"), [(10, "wait"), (14, "ship")])
+def test_a_gain_in_a_goal_that_was_added_late_needs_a_duration_of_its_own(mean, action):
+    config = config_with(metrics=["ratio", "sum"], min_duration="7d")
+    first = define(config, "test", metrics=["ratio"])
+    late = define(config, "test", metrics=["sum"], since=round((START + 6 * DAY) * 1e6))
+    recent = visitors(0, (6, 8), (2000, 10), (2000, 14))
+    later = [(late, tally_of(late, recent._replace(values=recent.values[:, :1])), Coverage())]
+    result = report_experiment(first, tally_of(first, week(mean)), Coverage(), later)
+    assert (result.comparison("sum", "B").verdict, result.decision("B").action) == (1, action)
+
+
 def test_a_guardrail_added_late_takes_part_in_the_decision():
     config, rows = config_with(guardrails={"cost": 0.01}), week(11)
     first = define(config, "test", metrics=["ratio"])

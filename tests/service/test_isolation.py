@@ -226,6 +226,10 @@ def test_a_flipped_bit_stops_one_experiment_and_its_rebuild_says_what_it_lacks(
         for name in victims:
             assert "stored state was pruned" in replica.experiment(name)["warnings"][-1]
             assert replica.series("abmonitor_history_truncated", experiment=name) == [1]
+        # Only one that was rebuilt whole covers the same period in every partition.
+        verdicts = replica.results()["verdicts"]
+        held = {each["experiment"] for each in verdicts if "partly_pruned" in each["reasons"]}
+        assert held == {"plain", "user-ledger"}
         assert replica.results()["health"]["stray_records"] is None
 
     assert_told(second)

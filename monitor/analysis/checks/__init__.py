@@ -16,6 +16,7 @@ __all__ = ["Counted", "joined_notices", "reasons_for", "with_notices", "withhold
 
 BEFORE_COMPARING: list[Callable[[Counted], Iterable[Notice]]] = [
     validity.unread_partitions,
+    validity.partly_pruned,
     validity.sample_ratio,
     validity.mixed_users,
     validity.outcomes_before_exposure,

@@ -31,6 +31,7 @@ class Counted(NamedTuple):
     coverage: Coverage
     population: Population
     phases: Sequence[PhaseReport]
+    is_partly_pruned: bool = False
 
 
 def unread_partitions(counted: Counted) -> Iterator[Notice]:
@@ -38,6 +39,12 @@ def unread_partitions(counted: Counted) -> Iterator[Notice]:
         yield Reason.PARTITION_MISSING.notice()
     if counted.coverage.partitions_behind:
         yield Reason.PARTITION_BEHIND.notice()
+
+
+def partly_pruned(counted: Counted) -> Iterator[Notice]:
+    """A numerator and its denominator may then cover different periods."""
+    if counted.is_partly_pruned:
+        yield Reason.PARTLY_PRUNED.notice()
 
 
 def sample_ratio(counted: Counted) -> Iterator[Notice]:
