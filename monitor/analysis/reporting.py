@@ -13,8 +13,7 @@ import numpy as np
 
 from monitor.analysis.checks import Counted, joined_notices, with_notices, withholding_notices
 from monitor.analysis.decisions import decide, guardrail_of
-from monitor.analysis.duration import pair_durations
-from monitor.analysis.timing import Timing, credible_timeline, timing_of
+from monitor.analysis.timing import Timing, credible_timeline, pair_durations, timing_of
 from monitor.analysis.trend import DEFAULT_LIFT, Trend
 from monitor.analysis.verdicts import (
     comparisons_of,

@@ -1,21 +1,163 @@
 """When an experiment's events began, how long it has run, and whether it has ended.
 
-Times are seconds since the epoch.
+Results are in seconds. The durations are worked out in microseconds from the timeline, which holds
+only participants' events.
 """
 
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from math import inf
+from typing import NamedTuple
 
-from monitor.analysis.duration import pair_durations
+import numpy as np
+
+from monitor.arrays import Floats
 from monitor.config import Definition
+from monitor.config.base import microseconds
 from monitor.counting.sums import Tally
-from monitor.counting.sums.timeline import Timeline
+from monitor.counting.sums.timeline import HANDFUL, Timeline
 from monitor.events.values import NO_TIME
+from monitor.metrics.estimate import pair_cells
 from monitor.report import Coverage
+from monitor.stats.estimators import divide
+
+_DAY = 86_400_000_000
+_TRICKLE_USERS, _TRICKLE_EVENTS = 0.05, 0.25  # of the rates in the rest of the time
+_TESTERS = 100  # more users than this, and than 1% of their arm, are traffic however slow
+_QUIET_HOURS = 2  # a first slice may be this many times slower than the next, as at night
 
 _STRAY_MICROSECONDS = 30 * 86_400_000_000  # this far from the other events, a time is a mistake
 _LONGEST_ALLOWANCE = 0.1  # of the experiment's length
+
+
+class _Stretch(NamedTuple):
+    """One arm's part of one slice of the timeline."""
+
+    first: float
+    last: float
+    events: float
+    share: float
+    """The arm's planned share then."""
+    sums: Floats
+    """[measure, 1 + replicates]"""
+
+
+class _Opening(NamedTuple):
+    """A phase in which both arms are open."""
+
+    begins: float
+    ends: float
+    phase: int
+
+
+def pair_durations(
+    definition: Definition, tally: Tally, *, has_ended: bool
+) -> dict[str, float | None]:
+    """By treatment, the seconds for which both arms were open and had traffic.
+
+    It is None if no event has a time.
+    """
+    settings, timeline = definition.settings, tally.timeline.without_far_strays()
+    start = microseconds(settings.start) if settings.start else -inf
+    end = microseconds(settings.end) if settings.end else inf
+    edges = [start, *definition.phase_starts, end]
+    # Format 1 kept no timeline, so only `start` can say when its events began.
+    is_from_start = settings.start is not None and tally.oldest_time == 0
+    if not len(timeline) and not is_from_start:
+        return dict.fromkeys(definition.treatments)
+    durations = dict[str, float | None]()
+    for variant, (phases, arms) in zip(definition.treatments, pair_cells(definition), strict=True):
+        openings = [_Opening(edges[at], edges[at + 1], at) for at in phases.ravel().tolist()]
+        traffic = [
+            _traffic_span(_stretches(timeline, openings, definition, arm)) for arm in arms.tolist()
+        ]
+        begins, ends = max(span[0] for span in traffic), min(span[1] for span in traffic)
+        if is_from_start:
+            begins, ends = start, max(ends, tally.newest_time)
+        durations[variant] = _open_time(openings, begins, ends, has_ended) / 1e6
+    return durations
+
+
+def _stretches(
+    timeline: Timeline, openings: list[_Opening], definition: Definition, arm: int
+) -> list[_Stretch]:
+    """The slices in which an arm had events, cut to the time in which its pair was open."""
+    if not len(timeline):
+        return []
+    stretches, events = [], timeline.events[:, :, arm].sum(axis=1).tolist()
+    slices = zip(timeline.spans.tolist(), events, timeline.sums[:, :, arm].sum(axis=1), strict=True)
+    for (first, last), count, sums in slices:
+        if count > 0 and (met := [o for o in openings if o.begins <= last and first < o.ends]):
+            share = max(definition.shares[opening.phase][arm] for opening in met)
+            span = max(first, met[0].begins), min(last, met[-1].ends)
+            stretches.append(_Stretch(*span, count, share, sums))
+    return stretches
+
+
+def _traffic_span(stretches: list[_Stretch]) -> tuple[float, float]:
+    """When an arm's traffic began and ended, leaving out early testers and a few stragglers."""
+    if not stretches:
+        return inf, -inf
+    users = _users(stretches)
+    backwards = [each._replace(first=-each.last, last=-each.first) for each in stretches[::-1]]
+    stretches = stretches[: len(stretches) - _trickle(backwards, min(HANDFUL, users / 4))]
+    testers = _trickle(stretches, min(max(_TESTERS, users / 100), users / 4))
+    first, *rest = stretches[testers:]
+    if not rest:
+        return first.last if testers else first.first, first.last
+    # The first slice may begin with a tester too, so it counts for no longer than its events need.
+    pace = (rest[0].last - first.last) * rest[0].share / rest[0].events
+    needed = first.events / first.share * pace * (1 if testers else _QUIET_HOURS)
+    return max(first.first, first.last - needed), rest[-1].last
+
+
+def _trickle(stretches: list[_Stretch], most_users: float) -> int:
+    """How many of the first stretches hold few users, who came far more slowly than the rest."""
+    count = 0
+    for place in range(1, len(stretches)):
+        if _users(stretches[:place]) > most_users:
+            break
+        few, rest = stretches[count:place], stretches[place:]
+        waited, lasted = rest[0].first - few[0].first, rest[-1].last - rest[0].first
+        # Users who return and change no total, as past a cap, show only among the events.
+        events, later_events = _in_all_arms(few), _in_all_arms(rest)
+        users = _users(few) * events / sum(each.events for each in few)
+        later_users = _users(rest) * later_events / sum(each.events for each in rest)
+        is_quiet = events * lasted < _TRICKLE_EVENTS * later_events * waited
+        is_quiet &= events < 2 * later_events  # or one short burst would outdo all the others
+        if is_quiet and users * lasted < _TRICKLE_USERS * later_users * waited:
+            count = place
+    return count
+
+
+def _users(stretches: list[_Stretch]) -> float:
+    """How many equal users their events are worth, by the measure that has the most.
+
+    That is Kish's effective sample size, which few replicates give to within a factor of about two.
+    """
+    sums = np.sum([stretch.sums for stretch in stretches], axis=0)
+    variances = ((sums[:, 1:] - sums[:, :1]) ** 2).mean(axis=1)
+    users = np.nan_to_num(divide(sums[:, 0] ** 2, variances)).max()
+    return min(float(users), sum(stretch.events for stretch in stretches))
+
+
+def _in_all_arms(stretches: list[_Stretch]) -> float:
+    """Their events over the arm's share, which a ramp leaves steady."""
+    return sum(stretch.events / stretch.share for stretch in stretches)
+
+
+def _open_time(openings: list[_Opening], begins: float, ends: float, has_ended: bool) -> float:
+    """How much of a span was open. A night before it, or a weekend before the end, counts too."""
+    met = [o for o in openings if o.begins <= ends and begins < o.ends and begins <= ends]
+    if not met:
+        return 0.0
+    measured = sum(min(ends, o.ends) - max(begins, o.begins) for o in met)
+    if begins - met[0].begins <= min(_DAY, 0.1 * measured):
+        begins = met[0].begins
+    if has_ended and met[-1].ends - ends <= min(3 * _DAY, 0.6 * measured):
+        ends = met[-1].ends
+    return sum(min(ends, o.ends) - max(begins, o.begins) for o in met)
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,7 +9,7 @@ from monitor.arrays import Floats, Ints
 from monitor.config import USERS
 from monitor.counting.population import Headcount
 from monitor.counting.sums.timeline import Timeline
-from monitor.metrics.pairs import pair_places
+from monitor.metrics.estimate import pair_places
 from monitor.metrics.ratios import Ratios, paired
 from monitor.report import HistoryPoint
 from monitor.stats import growth

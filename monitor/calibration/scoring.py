@@ -13,7 +13,7 @@ from monitor.calibration.results import FalseAlarms, ObservedCoverage, SegmentAl
 from monitor.calibration.splits import BreakdownSplits, Splits, breakdown_of
 from monitor.config import Definition
 from monitor.metrics import ArmSums, Ratios, estimates_of
-from monitor.metrics.pairs import rule_of
+from monitor.metrics.estimate import rule_of
 from monitor.metrics.ratios import paired
 from monitor.metrics.segments import segment_estimates
 from monitor.stats.comparison import ONE_LOOK_METHODS, Inference, side_of_zero

@@ -7,11 +7,10 @@ from datetime import datetime, timedelta
 
 from xxhash import xxh3_64_intdigest
 
-from monitor.config.base import Section
+from monitor.config.base import Section, microseconds
 from monitor.config.experiments import Experiment
 from monitor.config.measures import USERS, Kind, Measure, Metric
 from monitor.config.root import Config
-from monitor.config.times import microseconds
 
 _UNORDERED_LISTS = ("event", "one_of", "none_of", "values")
 

@@ -4,11 +4,19 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, model_validator
 
-from monitor.config.base import KeyProblemError, Name, Names, Section, as_list, canonical_label
+from monitor.config.base import (
+    Duration,
+    KeyProblemError,
+    Moment,
+    Name,
+    Names,
+    Section,
+    as_list,
+    canonical_label,
+)
 from monitor.config.events import Where
 from monitor.config.measures import Measure as Measure
 from monitor.config.paths import FieldPaths
-from monitor.config.times import Duration, Moment
 from monitor.text import suggestion
 
 MAX_VARIANTS = 32

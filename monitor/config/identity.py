@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 from xxhash import xxh3_64_hexdigest
 
+from monitor.config.base import microseconds
 from monitor.config.definition import Definition, described
 from monitor.config.events import TopicEvents
 from monitor.config.measures import USERS, Kind, Measure
-from monitor.config.times import microseconds
 
 # Every other key of an experiment is taken to decide which events count, and how.
 _INFERENCE_KEYS = {

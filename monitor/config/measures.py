@@ -5,10 +5,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from monitor.config.base import KeyProblemError, Name, Names, Section, canonical_label
+from monitor.config.base import Duration, KeyProblemError, Name, Names, Section, canonical_label
 from monitor.config.events import Where
 from monitor.config.paths import FieldPaths
-from monitor.config.times import Duration
 
 USERS = "users"
 """The built-in measure that counts each user once."""

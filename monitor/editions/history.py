@@ -7,8 +7,8 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from monitor.config import Definition
+from monitor.config.base import microseconds
 from monitor.config.identity import own_config
-from monitor.config.times import microseconds
 from monitor.errors import ConfigError
 from monitor.kafka.cluster import Source
 from monitor.state import format_1

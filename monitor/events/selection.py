@@ -7,9 +7,8 @@ from numpy.typing import NDArray
 
 from monitor.arrays import Flags, Floats, Hashes, Ints
 from monitor.config import Condition, Definition, TopicEvents
-from monitor.config.base import canonical_label
+from monitor.config.base import canonical_label, microseconds
 from monitor.config.events import Where
-from monitor.config.times import microseconds
 from monitor.events.columns import Columns, Paths
 from monitor.events.details import Details
 from monitor.events.outcomes import Outcome

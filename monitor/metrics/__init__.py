@@ -2,8 +2,7 @@
 
 from monitor.config import Definition
 from monitor.config.measures import Kind
-from monitor.metrics.estimate import ArmSums, At, Estimate
-from monitor.metrics.pairs import rule_of
+from monitor.metrics.estimate import ArmSums, At, Estimate, rule_of
 from monitor.metrics.quantiles import Quantiles
 from monitor.metrics.ratios import Ratios
 from monitor.stats.comparison import Rule

@@ -5,8 +5,7 @@ import numpy as np
 from monitor.arrays import Floats
 from monitor.config import Definition
 from monitor.counting.sums.axes import planned_shares
-from monitor.metrics.estimate import At, Estimate
-from monitor.metrics.pairs import pair_places
+from monitor.metrics.estimate import At, Estimate, pair_places
 from monitor.report import Reason
 from monitor.stats.comparison import MIN_EFFECTIVE_USERS, Inference, Rule, infer
 from monitor.stats.quantiles import ArmQuantile, Histogram, bootstrap_quantile

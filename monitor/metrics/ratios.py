@@ -11,8 +11,7 @@ from monitor.arrays import Flags, Floats
 from monitor.config import Definition, Metric
 from monitor.counting.population import Headcount
 from monitor.metrics import cuped
-from monitor.metrics.estimate import At, Estimate
-from monitor.metrics.pairs import pair_places, pair_users, rule_of
+from monitor.metrics.estimate import At, Estimate, pair_places, pair_users, rule_of
 from monitor.report import Reason
 from monitor.stats.clt import ArmStatistics, arm_statistics, clt_standard_errors
 from monitor.stats.comparison import MIN_EFFECTIVE_USERS, Inference, Rule, compare

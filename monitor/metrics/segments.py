@@ -7,7 +7,7 @@ import numpy as np
 from monitor.arrays import Flags, Floats, Ints
 from monitor.config import Definition
 from monitor.metrics import ArmSums, Estimate, estimates_of
-from monitor.metrics.pairs import rule_of
+from monitor.metrics.estimate import rule_of
 from monitor.stats.comparison import Rule, differs
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from monitor.analysis import Provenance, report_experiment
 from monitor.config import Config, Experiment
-from monitor.config.times import microseconds
+from monitor.config.base import microseconds
 from monitor.counting.sums import Tally, empty_tally
 from monitor.editions.isolation import Isolation
 from monitor.events.diagnosis.findings import Findings

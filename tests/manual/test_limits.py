@@ -3,14 +3,13 @@
 import re
 
 from monitor.calibration.study import MAX_LOOKS
-from monitor.config.base import MAX_NAME_LENGTH
+from monitor.config.base import _MAX_DAYS, MAX_NAME_LENGTH
 from monitor.config.experiments import MAX_PHASES, MAX_VARIANTS
 from monitor.config.loading import MAX_CONFIG_BYTES, MAX_NODES
 from monitor.config.loading import MAX_DEPTH as CONFIG_DEPTH
 from monitor.config.measures import MAX_SEGMENT_VALUES, MAX_VALUE
 from monitor.config.paths import MAX_PATH_LENGTH, MAX_SEGMENTS
 from monitor.config.root import MAX_SEGMENT_VALUES_IN_ALL
-from monitor.config.times import _MAX_DAYS
 from monitor.counting.sums.samples import MAX_USERS
 from monitor.events.each import MAX_EVENTS_PER_RECORD, MAX_INHERITED_BYTES
 from monitor.events.formats.json_text import MAX_DEPTH, MAX_RECORD_BYTES

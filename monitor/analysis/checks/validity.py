@@ -12,7 +12,7 @@ import numpy as np
 from monitor.config import Definition
 from monitor.counting.population import Population
 from monitor.counting.sums import Tally
-from monitor.metrics.pairs import PairCells, pair_cells, pair_places, pair_users
+from monitor.metrics.estimate import PairCells, pair_cells, pair_places, pair_users
 from monitor.report import Coverage, Notice, PhaseReport, Reason
 from monitor.stats.estimators import divide
 from monitor.stats.strata import gap_in_shares

@@ -10,7 +10,7 @@ import numpy as np
 
 from monitor.arrays import Flags, Floats, Hashes, Ints, run_starts
 from monitor.config import Definition
-from monitor.config.times import microseconds
+from monitor.config.base import microseconds
 from monitor.counting.ledger.projection import are_ignored, projected_rows
 from monitor.counting.ledger.table import Records, Table, is_among
 from monitor.counting.ledger.users import Groups, Users

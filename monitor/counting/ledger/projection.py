@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 
 from monitor.arrays import Flags, Hashes, Ints
 from monitor.config import Definition
+from monitor.config.base import microseconds
 from monitor.config.definition import described
 from monitor.config.identity import measure_places
-from monitor.config.times import microseconds
 from monitor.counting.ledger.table import Columns, is_among
 from monitor.counting.ledger.users import MIXED, Users
 from monitor.counting.sums.axes import rearranged

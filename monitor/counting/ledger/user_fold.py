@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from monitor.arrays import Flags, Floats, Ints
 from monitor.config import Definition
-from monitor.config.times import microseconds
+from monitor.config.base import microseconds
 from monitor.counting.ledger.attribution import OpenWindows
 from monitor.counting.ledger.table import Records, Table, is_among
 from monitor.counting.ledger.users import UNASSIGNED, Groups, Users

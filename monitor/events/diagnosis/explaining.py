@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from monitor.config import USERS, Definition, TopicEvents
-from monitor.config.times import microseconds
+from monitor.config.base import microseconds
 from monitor.events.batch import Batch
 from monitor.events.diagnosis.findings import SPARE_PATHS
 from monitor.events.diagnosis.labels import near_name

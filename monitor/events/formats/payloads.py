@@ -126,7 +126,7 @@ def _together(scanned: Batch, parsed: Batch) -> Batch:
 
 
 def parse_tsv(payload: bytes, columns: Sequence[str | None]) -> dict[str, str]:
-    """A line's cells by column name, leaving out empty ones. Nothing is quoted.
+    r"""A line's cells by column name, leaving out empty ones. Nothing is quoted.
 
     >>> parse_tsv(b"u1\t\tx\n", ["user", "amount", None])
     {'user': 'u1'}

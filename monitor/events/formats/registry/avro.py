@@ -1,14 +1,10 @@
-"""Avro records as plain data.
-
-fastavro's compiled reader trusts its input: a few bytes can claim a list of 2**60 nulls, and a
-deep record of a recursive schema overflows the C stack. Wherever the schema or the size allows
-that, its Python reader runs instead, under limits.
-"""
+"""Avro records as plain data, and their schemas as the table that avro.h follows."""
 
 import json
 from collections.abc import Iterator, Mapping
 from datetime import date, timedelta
 from decimal import Decimal
+from enum import IntEnum, auto
 from io import BytesIO
 from typing import Any
 from uuid import UUID
@@ -19,12 +15,109 @@ from fastavro.io.binary_decoder import BinaryDecoder
 from fastavro.read import LOGICAL_READERS
 
 from monitor.events.formats.json_text import MAX_DEPTH
-from monitor.events.formats.native.avro_plan import avro_plan
+from monitor.events.formats.native.scanned import Kind
+from monitor.events.formats.native.scanning import Fields, Program, Table
 from monitor.events.formats.registry.items import MAX_ITEMS, ItemBudget, scaled_decimal
 from monitor.events.formats.registry.schemas import Reader
 from monitor.events.outcomes import Outcome, UnusableRecordError
 
+_OWN = ("name", "size", "fields", "type", "logicalType", "scale")
+
 Named = dict[str, Any]
+
+
+class _Code(IntEnum):
+    NULL = 0
+    BOOLEAN = auto()
+    LONG = auto()
+    FLOAT = auto()
+    DOUBLE = auto()
+    STRING = auto()
+    BYTES = auto()
+    FIXED = auto()
+    DATE = auto()
+    ENUM = auto()
+    UNION = auto()
+    RECORD = auto()
+    ARRAY = auto()
+    MAP = auto()
+    DEFERRED = auto()
+
+
+def avro_plan(schema: Any, named: Mapping[str, Any], program: Program) -> bytes:
+    """From a schema that fastavro has parsed. Raises `LookupError` for a type that C lacks.
+
+    Each type is a row, the whole schema's first. `target` is the row of what it holds, or the
+    first of `count` fields, branches or symbols. `number` is a deferred value's kind.
+    """
+    planner = _Planner(named, program)
+    planner.row_of(schema)
+    return bytes(planner.table)
+
+
+class _Planner:
+    def __init__(self, named: Mapping[str, Any], program: Program) -> None:
+        self.table = Table()
+        self._named, self._program = named, program
+        self._rows: dict[str, int] = {}
+
+    def row_of(self, schema: Any) -> int:
+        if isinstance(schema, str):
+            schema = self._named.get(schema, {"type": schema})
+        name = schema.get("name") if isinstance(schema, dict) else None
+        is_named = name in self._named and schema["type"] in ("record", "enum", "fixed")
+        if is_named and name in self._rows:
+            return self._rows[name]
+        row = self.table.reserve(1)
+        if is_named:
+            self._rows[str(name)] = row
+        self.table.set(row, self._value(schema))
+        return row
+
+    def _value(self, schema: Any) -> Fields:
+        if isinstance(schema, list):
+            branches = [{"target": self.row_of(branch)} for branch in schema]
+            return {"code": _Code.UNION} | self.table.rows(branches)
+        layout = self._layout(schema)
+        if f"{schema['type']}-{schema.get('logicalType')}" in LOGICAL_READERS:
+            own = {key: schema[key] for key in _OWN if key in schema}
+            kind = self._program.deferred_kind(
+                json.dumps(own), lambda data: schemaless_reader(BytesIO(data), own)
+            )
+            return self._deferred({"code": _Code.DATE} if own["type"] == "int" else layout, kind)
+        if layout["code"] == _Code.BYTES:
+            kind = self._program.deferred_kind(
+                "bytes", lambda data: schemaless_reader(BytesIO(data), "bytes")
+            )
+            return self._deferred(layout, kind)
+        is_fixed = layout["code"] == _Code.FIXED
+        return self._deferred(layout, Kind.DEFERRED_BYTES) if is_fixed else layout
+
+    def _deferred(self, layout: Fields, kind: int) -> Fields:
+        return {"code": _Code.DEFERRED, "number": kind} | self.table.rows([layout])
+
+    def _layout(self, schema: dict[str, Any]) -> Fields:
+        match schema["type"]:
+            case "record":
+                fields = [
+                    {"key": self._program.key_id(f["name"]), "target": self.row_of(f["type"])}
+                    for f in schema["fields"]
+                ]
+                return {"code": _Code.RECORD} | self.table.rows(fields)
+            case "enum":
+                symbols = list(map(self.table.text, schema["symbols"]))
+                return {"code": _Code.ENUM} | self.table.rows(symbols)
+            case "array":
+                return {"code": _Code.ARRAY, "target": self.row_of(schema["items"])}
+            case "map":
+                return {"code": _Code.MAP, "target": self.row_of(schema["values"])}
+            case "fixed":
+                return {"code": _Code.FIXED, "count": schema["size"]}
+            case "int":
+                return {"code": _Code.LONG}
+            case "null" | "boolean" | "long" | "float" | "double" | "string" | "bytes" as simple:
+                return {"code": _Code[simple.upper()]}
+        raise LookupError(schema["type"])
 
 
 class AvroFormat:
