@@ -2,6 +2,7 @@
 
 import pickle
 import time
+import weakref
 from collections.abc import Sequence
 from dataclasses import astuple, replace
 from tempfile import SpooledTemporaryFile
@@ -99,6 +100,7 @@ class FileRun(OfflineRun):
             if not definition.settings.per_user
         }
         self._outcomes = SpooledTemporaryFile(_HELD_IN_MEMORY_BYTES)  # noqa: SIM115
+        weakref.finalize(self, self._outcomes.close)  # bad input ends a run before `finish`
 
     def add_rows(self, experiment: str, rows: Rows) -> None:
         definition = self.definitions[experiment]
