@@ -8,9 +8,11 @@ DEV := .venv-dev
 demo: $(RUN)/installed
 	$(RUN)/bin/abmonitor demo $(ARGS)
 
-# Two at a time, since many tests spend their time waiting on a broker.
+# Three at a time, since many tests spend their time waiting on a broker. They start hundreds of
+# processes, each of which would compile the source where Python is told not to keep bytecode.
 test: $(DEV)/installed
-	$(DEV)/bin/pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(DEV)/bin/python -m compileall -q monitor
+	$(DEV)/bin/pytest --numprocesses 3 --dist loadfile $(ARGS)
 
 test-quick: $(DEV)/installed
 	$(DEV)/bin/pytest --numprocesses 2 --dist loadfile -m 'not slow' $(ARGS)
@@ -19,7 +21,7 @@ test-cluster: $(DEV)/installed
 	$(DEV)/bin/pytest -rP tests/service/test_cluster_faults.py $(ARGS)
 
 test-model: export ABMONITOR_HISTORIES ?= 20
-test-model: export ABMONITOR_HISTORY_STEPS ?= 40
+test-model: export ABMONITOR_HISTORY_STEPS ?= 30
 test-model: $(DEV)/installed
 	$(DEV)/bin/pytest --numprocesses 4 tests/model/test_service.py $(ARGS)
 

@@ -16,12 +16,12 @@ SASL_USER, SASL_PASSWORD = "monitor", "only-for-tests"
 class Broker(Node):
     """Has an open listener, and one with TLS and SASL on which ACLs apply."""
 
-    def __init__(self, folder, port=None, settings=None):
+    def __init__(self, folder, port=None, settings=None, java_options=()):
         port, self.secure_port = port or free_port(), free_port()
         self.certificate = folder / "certificate.pem"
         self._folder = folder
         self._make_certificate()
-        super().__init__(folder, port, self._settings(port) | (settings or {}))
+        super().__init__(folder, port, self._settings(port) | (settings or {}), java_options)
 
     def _make_certificate(self):
         openssl = require_tool("openssl", install="install OpenSSL (apt install openssl)")

@@ -6,6 +6,7 @@ from hypothesis import settings
 
 from testbed.broker import Broker
 from testbed.cluster import Cluster
+from testbed.node import BRIEF_LIFE
 from testbed.replica import Replica
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=40)
@@ -15,7 +16,7 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def own_broker(tmp_path_factory):
     """A broker that tests may restart, with a TLS and SASL listener."""
-    with Broker(tmp_path_factory.mktemp("kafka")) as broker:
+    with Broker(tmp_path_factory.mktemp("kafka"), java_options=BRIEF_LIFE) as broker:
         yield broker
 
 

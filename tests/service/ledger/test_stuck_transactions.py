@@ -11,6 +11,7 @@ from confluent_kafka.admin import OffsetSpec
 
 from testbed.broker import Broker
 from testbed.cluster import Cluster
+from testbed.node import BRIEF_LIFE
 from testbed.tools import wait_for
 from tests.support.traffic import assert_serves, events, experiment, fold_offline, service_config
 
@@ -105,7 +106,7 @@ def assert_chunks_are_written_once(cluster):
 
 def test_a_transaction_whose_markers_are_lost_ends_as_it_was_meant_to(tmp_path, start_replica):
     """Two installations share the broker's restart. One has just committed, and one aborted."""
-    with Broker(tmp_path) as broker:
+    with Broker(tmp_path, java_options=BRIEF_LIFE) as broker:
         runs = []
         for ending in ("commit", "abort"):
             cluster, gate = Cluster(broker.address), tmp_path / ending
@@ -153,7 +154,7 @@ def test_ledgers_are_stored_after_the_transactional_id_has_expired(tmp_path, sta
         "transactional.id.expiration.ms": 2000,
         "transaction.remove.expired.transaction.cleanup.interval.ms": 200,
     }
-    with Broker(tmp_path, settings=settings) as broker:
+    with Broker(tmp_path, settings=settings, java_options=BRIEF_LIFE) as broker:
         cluster = Cluster(broker.address)
         topic, config = both_kinds(cluster)
         replica = start_replica(config)
