@@ -5,8 +5,10 @@ only participants' events.
 """
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
+from itertools import accumulate
 from math import inf
 from typing import NamedTuple
 
@@ -99,10 +101,11 @@ def _traffic_span(stretches: list[_Stretch]) -> tuple[float, float]:
     """When an arm's traffic began and ended, leaving out early testers and a few stragglers."""
     if not stretches:
         return inf, -inf
-    users = _users(stretches)
-    backwards = [each._replace(first=-each.last, last=-each.first) for each in stretches[::-1]]
-    stretches = stretches[: len(stretches) - _trickle(backwards, min(HANDFUL, users / 4))]
-    testers = _trickle(stretches, min(max(_TESTERS, users / 100), users / 4))
+    users = cache(partial(_users, stretches))  # steady traffic never needs it
+    backwards = [_Stretch(-each.last, -each.first, *each[2:]) for each in stretches[::-1]]
+    stragglers = _trickle(backwards, lambda: min(HANDFUL, users() / 4))
+    stretches = stretches[: len(stretches) - stragglers]
+    testers = _trickle(stretches, lambda: min(max(_TESTERS, users() / 100), users() / 4))
     first, *rest = stretches[testers:]
     if not rest:
         return first.last if testers else first.first, first.last
@@ -112,21 +115,25 @@ def _traffic_span(stretches: list[_Stretch]) -> tuple[float, float]:
     return max(first.first, first.last - needed), rest[-1].last
 
 
-def _trickle(stretches: list[_Stretch], most_users: float) -> int:
+def _trickle(stretches: list[_Stretch], most_users: Callable[[], float]) -> int:
     """How many of the first stretches hold few users, who came far more slowly than the rest."""
+    # Over the arm's share, which a ramp leaves steady.
+    so_far = list(accumulate((each.events / each.share for each in stretches), initial=0.0))
     count = 0
     for place in range(1, len(stretches)):
-        if _users(stretches[:place]) > most_users:
+        waited = stretches[place].first - stretches[count].first
+        lasted = stretches[-1].last - stretches[place].first
+        events, later_events = so_far[place] - so_far[count], so_far[-1] - so_far[place]
+        # Users who return and change no total, as past a cap, show only among the events. And one
+        # short burst must not outdo all the others.
+        if events * lasted >= _TRICKLE_EVENTS * later_events * waited or events >= 2 * later_events:
+            continue
+        if _users(stretches[:place]) > most_users():
             break
         few, rest = stretches[count:place], stretches[place:]
-        waited, lasted = rest[0].first - few[0].first, rest[-1].last - rest[0].first
-        # Users who return and change no total, as past a cap, show only among the events.
-        events, later_events = _in_all_arms(few), _in_all_arms(rest)
         users = _users(few) * events / sum(each.events for each in few)
         later_users = _users(rest) * later_events / sum(each.events for each in rest)
-        is_quiet = events * lasted < _TRICKLE_EVENTS * later_events * waited
-        is_quiet &= events < 2 * later_events  # or one short burst would outdo all the others
-        if is_quiet and users * lasted < _TRICKLE_USERS * later_users * waited:
+        if users * lasted < _TRICKLE_USERS * later_users * waited:
             count = place
     return count
 
@@ -140,11 +147,6 @@ def _users(stretches: list[_Stretch]) -> float:
     variances = ((sums[:, 1:] - sums[:, :1]) ** 2).mean(axis=1)
     users = np.nan_to_num(divide(sums[:, 0] ** 2, variances)).max()
     return min(float(users), sum(stretch.events for stretch in stretches))
-
-
-def _in_all_arms(stretches: list[_Stretch]) -> float:
-    """Their events over the arm's share, which a ramp leaves steady."""
-    return sum(stretch.events / stretch.share for stretch in stretches)
 
 
 def _open_time(openings: list[_Opening], begins: float, ends: float, has_ended: bool) -> float:

@@ -12,7 +12,7 @@ from monitor.arrays import Flags, Floats, Hashes, Ints, run_starts
 from monitor.config import Definition
 from monitor.config.base import microseconds
 from monitor.counting.ledger.projection import are_ignored, projected_rows
-from monitor.counting.ledger.table import Records, Table, is_among
+from monitor.counting.ledger.table import Records, Table, is_among, may_be_among
 from monitor.counting.ledger.users import Groups, Users
 from monitor.counting.sums import NEVER
 from monitor.events.rows import NO_VARIANT, Rows, joined, no_rows_of
@@ -176,21 +176,37 @@ class _RecentlyExpired:
     """
 
     def __init__(self, none: Rows) -> None:
-        self._rows = none
+        self.rows = none
         self._sampling_bits = 0
 
     def add(self, expired: Rows, horizon: int) -> None:
-        rows = joined([self._rows, expired])
+        rows = joined([self.rows, expired])
         stays = rows.times >= horizon - _DAY
         while True:
             stays &= rows.users % np.uint64(1 << self._sampling_bits) == 0
             if np.count_nonzero(stays) <= _MOST_EXPIRED or self._sampling_bits == 32:
                 break
             self._sampling_bits += 1
-        self._rows = rows.take(np.flatnonzero(stays)[-_MOST_EXPIRED:])
+        self.rows = rows.take(np.flatnonzero(stays)[-_MOST_EXPIRED:])
 
-    def of(self, seeds: Hashes) -> Rows:
-        return self._rows.take(is_among(self._rows.users, seeds) if self._rows.size else slice(0))
+
+class _FirstExposures:
+    """The earliest time of each user in a batch of exposures."""
+
+    def __init__(self, exposures: Rows) -> None:
+        order = exposures.users.argsort()
+        starts = run_starts(exposures.users[order]) if exposures.size else order
+        self._seeds = exposures.users[order[starts]]
+        self._times = np.minimum.reduceat(exposures.times[order], starts)
+
+    def times_of(self, seeds: Hashes) -> Ints:
+        """NEVER for a user who has none there."""
+        times = np.full(len(seeds), NEVER)
+        if len(self._seeds) and len(seeds):
+            at = np.flatnonzero(may_be_among(seeds, self._seeds))
+            places = self._seeds.searchsorted(seeds[at]).clip(max=len(self._seeds) - 1)
+            times[at] = np.where(self._seeds[places] == seeds[at], self._times[places], NEVER)
+        return times
 
 
 class _JudgedRows(Rows):
@@ -236,19 +252,20 @@ class Attributor:
 
         Also returns the outcomes that do not count although their user has an exposure.
         """
-        is_outcome = rows.variants == NO_VARIANT
-        exposed, times = rows.users[~is_outcome], rows.times[~is_outcome]
-        lost = self._recently_expired.of(exposed) if self._recently_expired else rows.take(slice(0))
-        if not (self.waiting.size or is_outcome.any()):
+        is_outcome, lost = rows.variants == NO_VARIANT, rows.take(slice(0))
+        if not (self._definition.has_outcomes or is_outcome.any()):
             return rows, lost
-        if self.waiting.size and len(exposed):
-            at = np.flatnonzero(is_among(self.waiting.rows.users, exposed))
-        else:
-            at = np.empty(0, np.int64)
-        waited = self.waiting.rows.take(at) if len(at) else rows.take(slice(0))
-        outcomes = joined([waited, rows.take(is_outcome)])
-        first_times = np.minimum(
-            self.users.first_times(outcomes.users), _earliest(exposed, times, outcomes.users)
+        assigning = rows.take(~is_outcome)
+        exposed = _FirstExposures(assigning)
+        if self._recently_expired:
+            expired = self._recently_expired.rows
+            lost = expired.take(exposed.times_of(expired.users) != NEVER)
+        at = np.flatnonzero(exposed.times_of(self.waiting.rows.users) != NEVER)
+        outcomes = joined([self.waiting.rows.take(at), rows.take(is_outcome)])
+        first_times = self.users.first_times(outcomes.users)
+        unsure = np.flatnonzero(outcomes.times < first_times)
+        first_times[unsure] = np.minimum(
+            first_times[unsure], exposed.times_of(outcomes.users[unsure])
         )
         is_claimed = outcomes.times >= first_times
         if len(at):
@@ -256,7 +273,7 @@ class Attributor:
             stays[at] = ~is_claimed[: len(at)]
             self.waiting.keep(stays)
         self.waiting.admit(outcomes.take(len(at) + np.flatnonzero(~is_claimed[len(at) :])))
-        claimed = joined([rows.take(~is_outcome), outcomes.take(is_claimed)])
+        claimed = joined([assigning, outcomes.take(is_claimed)])
         return claimed, joined([lost, outcomes.take(~is_claimed & (first_times != NEVER))])
 
     def count(self, rows: Rows) -> Groups:
@@ -338,14 +355,3 @@ class Attributor:
     def _could_change(self, rows: _JudgedRows) -> Flags:
         horizon = self.waiting.expired_before
         return self.windows.could_change(rows.times - rows.first_times, rows.times - horizon)
-
-
-def _earliest(seeds: Hashes, times: Ints, wanted: Hashes) -> Ints:
-    """For each of the `wanted` seeds, the least of its `times`, or NEVER."""
-    earliest = np.full(len(wanted), NEVER)
-    if len(at := np.flatnonzero(is_among(wanted, seeds))):
-        order = seeds.argsort()
-        starts = run_starts(seeds[order])
-        least = np.minimum.reduceat(times[order], starts)
-        earliest[at] = least[seeds[order[starts]].searchsorted(wanted[at])]
-    return earliest

@@ -174,13 +174,18 @@ class Table:
 
 
 def is_among(keys: Hashes, members: Hashes) -> Flags:
-    """Like `np.isin`, but a table of the members' top bits spares most keys the search."""
+    """Like `np.isin`, but most keys are spared the search."""
+    found = may_be_among(keys, members)
+    found[found] = np.isin(keys[found], members)
+    return found
+
+
+def may_be_among(keys: Hashes, members: Hashes) -> Flags:
+    """Flags the keys whose top bits are those of some member: all members, and a few others."""
     shift = np.uint64(64 - min(24, len(members).bit_length() + 5))
     table = np.zeros(1 << (64 - int(shift)), np.bool_)
     table[(members >> shift).view(np.int64)] = True
-    found = table[(keys >> shift).view(np.int64)]
-    found[found] = np.isin(keys[found], members)
-    return found
+    return table[(keys >> shift).view(np.int64)]
 
 
 def combined(keys: Hashes, *others: NDArray[Any]) -> Hashes:

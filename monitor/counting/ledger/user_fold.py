@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import cycle, pairwise, product
 from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from monitor.arrays import Flags, Floats, Ints
 from monitor.config import Definition
@@ -196,26 +195,22 @@ class UserFold:
 
     def _with_counts(self, tally: Tally, users: Records, placement: Placement, sign: int) -> Tally:
         """Adds these users' missing values and early outcomes to their arms', or takes them out."""
-        shape = self._definition.phases, len(self._definition.variants)
-        cells = np.where(
-            placement.variants < 0, -1, placement.phases * shape[1] + placement.variants
-        )
-
-        def by_arm(counts: NDArray[Any]) -> Ints:
-            sums = np.bincount(cells + 1, counts, 1 + prod(shape))[1:]
-            return sign * sums.astype(np.int64).reshape(shape)
-
-        if users["value_counts"].any():
-            change = np.zeros_like(tally.missing_by_arm)
+        phases, variants = placement.phases, placement.variants
+        if self._valued:
+            shape, change = tally.missing_by_arm.shape[:2], np.zeros_like(tally.missing_by_arm)
+            cells = (phases * shape[1] + variants + 1) * (variants >= 0)  # 0 is for no arm
             for (place, measure), kind in product(enumerate(self._valued), range(2)):
-                change[:, :, measure, kind] = by_arm(users["value_counts"][:, place, kind])
+                if (counts := users["value_counts"][:, place, kind].astype(np.float64)).any():
+                    sums = np.bincount(cells, counts, 1 + prod(shape))[1:]
+                    change[:, :, measure, kind] = sign * sums.reshape(shape)
             tally = with_missing(tally, change)
-        if tally.early_outcomes is not None and users["early"].any():
-            early = tally.early_outcomes.copy()
-            for measure, reached in enumerate(users["early"].T):
-                for lead in range(len(EARLY_LEADS)) if reached.any() else ():
-                    early[:, :, measure, lead] += by_arm(reached >= len(EARLY_LEADS) - lead)
-            tally = replace(tally, early_outcomes=early)
+        if tally.early_outcomes is not None:
+            nearest = np.zeros_like(tally.early_outcomes)
+            for measure, reached in enumerate(np.ascontiguousarray(users["early"].T)):
+                at = np.flatnonzero((reached > 0) & (variants >= 0))
+                leads = len(EARLY_LEADS) - reached[at]
+                np.add.at(nearest[:, :, measure], (phases[at], variants[at], leads), sign)
+            tally = replace(tally, early_outcomes=tally.early_outcomes + nearest.cumsum(axis=-1))
         return tally
 
     def _bucket_changes(self, breakdowns: Breakdowns, was: Placement, moved: Flags) -> Breakdowns:
