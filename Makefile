@@ -8,10 +8,8 @@ DEV := .venv-dev
 demo: $(RUN)/installed
 	$(RUN)/bin/abmonitor demo $(ARGS)
 
-# Three at a time, since many tests spend their time waiting on a broker. They start hundreds of
-# processes, each of which would compile the source where Python is told not to keep bytecode.
+# Three at a time, since many tests spend their time waiting on a broker.
 test: $(DEV)/installed
-	$(DEV)/bin/python -m compileall -q monitor
 	$(DEV)/bin/pytest --numprocesses 3 --dist loadfile $(ARGS)
 
 test-quick: $(DEV)/installed
@@ -48,4 +46,6 @@ $(RUN)/installed $(DEV)/installed: pyproject.toml $(shell find monitor -name '*.
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("abmonitor needs Python 3.11 or later; name one, as in: make PYTHON=python3.12")'
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet --editable '.$(EXTRAS)'
+	@# Where Python is told to keep no bytecode, each process that a test starts would compile it.
+	@$(@D)/bin/python -m compileall -q monitor
 	@touch $@
