@@ -27,6 +27,7 @@ from monitor.stats.buckets import (
     coarser,
     picked_steps,
     steps_of,
+    without_dust,
 )
 from monitor.stats.quantiles import Histogram
 from monitor.stats.user_sample import SAMPLE_SIZE
@@ -195,8 +196,9 @@ def _moves_of_totals(history: History, groups: Ints, measure: int, looks: int) -
         was_counted, before = 1 - changes[:, -1].astype(np.int64), totals[users]
         totals[users] += changes[:, measure]
         who = users, group_of[users], phases
-        left = np.column_stack([*who, steps_of(before, PRECISION), -was_counted])
-        entered = np.column_stack([*who, steps_of(totals[users], PRECISION), np.ones_like(users)])
+        old, new = (steps_of(without_dust(each), PRECISION) for each in (before, totals[users]))
+        left = np.column_stack([*who, old, -was_counted])
+        entered = np.column_stack([*who, new, np.ones_like(users)])
         yield np.vstack([left, entered])
 
 

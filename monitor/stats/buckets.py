@@ -34,6 +34,15 @@ def steps_of(values: Floats, precision: int) -> Ints:
     return np.where(ranks < 0, 0, np.where(values > 0, ranks + STEPS_PER_BUCKET, ~ranks))
 
 
+def without_dust(totals: Floats) -> Floats:
+    """Users' totals to eight decimals, so that orders which were all refunded come to zero.
+
+    >>> without_dust(np.array([8000.1 + 0.2 - 8000.3, 12.5])).tolist()
+    [0.0, 12.5]
+    """
+    return totals.round(8)
+
+
 def coarser(steps: Ints, bits: int) -> Ints:
     """The same values' steps at a precision that is `bits` lower."""
     return np.where(

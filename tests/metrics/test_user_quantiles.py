@@ -41,6 +41,17 @@ def test_it_is_of_each_user_s_total(over, verdict):
     assert (comparison.ready, comparison.verdict) == (True, verdict)
 
 
+def test_orders_that_were_all_refunded_come_to_zero():
+    generator, events = random.Random(0), []
+    for user in range(2000):
+        amounts = [round(generator.uniform(1, 2) * (8000, 60_000)[user % 2], 2) for _ in range(3)]
+        amounts += [-amount for amount in amounts] if user % 10 < 8 else []
+        events += [{"user_id": user, "variant": "AB"[user % 2], "amount": a} for a in amounts]
+    config = config_with(median=MEDIAN | {"quantile": 0.7})
+    comparison = monitor.analyze(config, events).experiment("shop").comparison("median", "B")
+    assert (comparison.control_value, comparison.value, comparison.ready) == (0, 0, False)
+
+
 def test_its_interval_covers_in_blank_tests():
     tests = 300
     found = monitor.calibrate(config_with(), list(orders(2000)), tests=tests, looks=4)

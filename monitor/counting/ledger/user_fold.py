@@ -20,6 +20,7 @@ from monitor.counting.sums.breakdowns import Breakdowns, Placement
 from monitor.counting.sums.timeline import Slices, Timeline
 from monitor.report import Attribution
 from monitor.stats.accumulator import fold
+from monitor.stats.buckets import without_dust
 
 _BLOCK = 1 << 17  # rows at a time, to keep temporaries small
 _DWARFED = 1e-6  # a sum of squares this small beside a square that it held has lost its digits
@@ -188,7 +189,7 @@ class UserFold:
                 self._definition,
                 self._definition.width + column,
                 placement.take(np.tile(order, 2)),
-                np.append(old[column, order], new[column, order]),
+                without_dust(np.append(old[column, order], new[column, order])),
                 np.append(-old[-1, order], new[-1, order]),
             )
         return replace(tally, moments=moments, breakdowns=breakdowns)
