@@ -150,12 +150,15 @@ def _users(stretches: list[_Stretch]) -> float:
 
 
 def _open_time(openings: list[_Opening], begins: float, ends: float, has_ended: bool) -> float:
-    """How much of a span was open. A night before it, or a weekend before the end, counts too."""
+    """How much of a span was open. A night or a weekend at its edges may count too."""
     met = [o for o in openings if o.begins <= ends and begins < o.ends and begins <= ends]
     if not met:
         return 0.0
     measured = sum(min(ends, o.ends) - max(begins, o.begins) for o in met)
-    if begins - met[0].begins <= min(_DAY, 0.1 * measured):
+    # A test that is still running can make up for a weekend at its start.
+    if begins - met[0].begins <= (
+        min(3 * _DAY, measured / 3) if has_ended else min(_DAY, measured / 10)
+    ):
         begins = met[0].begins
     if has_ended and met[-1].ends - ends <= min(3 * _DAY, 0.6 * measured):
         ends = met[-1].ends

@@ -114,9 +114,10 @@ def test_a_few_busy_testers_do_not_serve_min_duration(report, days):
     [
         [(d + 9 / 24, d + 17 / 24) for d in range(7)],
         [(d + 9 / 24, d + 17 / 24) for d in range(5)],
+        [(d + 9 / 24, d + 17 / 24) for d in range(1, 6)],
         [(d, d) for d in range(7)],
     ],
-    ids=["office hours", "weekdays", "dates"],
+    ids=["office hours", "weekdays", "from a Sunday", "dates"],
 )
 def test_ordinary_traffic_from_start_to_end_serves_that_length(report, spans):
     days = [visitors(1000 * n, span, (400, 10), (400, 11)) for n, span in enumerate(spans)]

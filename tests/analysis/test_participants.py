@@ -199,3 +199,21 @@ def test_users_who_all_joined_on_the_first_day_serve_min_duration_by_returning()
     for day in range(1, 9):
         events += shoppers({"A": 0, "B": 0}, since=day * DAY)
     assert result_of(events, "buyers", min_duration="7d").decision("B").action == "ship"
+
+
+def test_rounded_times_hold_nothing_back_where_more_users_buy_and_spend_less():
+    events = list(shoppers({"A": 4, "B": 6}, users=6000))
+    for order in (each for each in events if each["event"] == "order"):
+        order["timestamp"] -= 90 * (int(order["user_id"][1:]) % 3 == 0)
+        order["amount"] *= 0.4 if order["user_id"].startswith("B") else 1
+    assert result_of(events, "revenue").decision("B").action == "roll_back"
+
+
+def test_an_early_outcome_that_could_never_have_counted_holds_nothing_back():
+    events = list(shoppers({"A": 4, "B": 2}))
+    for order in (each for each in events if each["event"] == "order"):
+        order["timestamp"] += 2 * DAY
+    events += [event("order", f"B{number}", number - 1) for number in range(1000)]
+    later = {"buyers": {"event": "order", "cap": 1, "after": "1d"}}
+    config = CONFIG | {"measures": CONFIG["measures"] | later}
+    assert result_of(events, "buyers", config).decision("B").action == "roll_back"

@@ -79,7 +79,7 @@ def outcomes_before_exposure(counted: Counted) -> Iterator[Notice]:
     """One arm's exposures are dated or delivered too late, so that it loses outcomes."""
     definition = counted.definition
     for variant, cells in zip(definition.treatments, pair_cells(definition), strict=True):
-        if _lose_outcomes_unequally(counted.tally, cells):
+        if _lose_outcomes_unequally(definition, counted.tally, cells):
             yield Reason.OUTCOMES_BEFORE_EXPOSURE.notice(variant)
 
 
@@ -103,7 +103,7 @@ def _lacking_values(tally: Tally, cells: PairCells) -> set[int]:
     return set(np.flatnonzero(lacks).tolist())
 
 
-def _lose_outcomes_unequally(tally: Tally, cells: PairCells) -> bool:
+def _lose_outcomes_unequally(definition: Definition, tally: Tally, cells: PairCells) -> bool:
     """Whether one arm of a pair has more users with an outcome just before their exposure.
 
     What users did before cannot depend on their arm. But where times are rounded, a part of all
@@ -113,12 +113,16 @@ def _lose_outcomes_unequally(tally: Tally, cells: PairCells) -> bool:
     if tally.early_outcomes is None or tally.moments is None or not tally.early_outcomes.any():
         return False
     early = tally.early_outcomes[cells].astype(np.float64)  # [phase, arm, measure, lead]
-    measures = np.arange(early.shape[2])
+    # An outcome from just after the exposure would not have counted for these either.
+    early[:, :, [bool(measure.after) for measure in definition.measures]] = 0
+    measures, valued = np.arange(early.shape[2]), definition.valued_measures
     totals = np.abs(tally.sums[..., 0][cells])
-    squares = tally.moments[cells][..., measures, measures]
-    # Each arm's counted outcomes, as so many users with equal totals.
-    scale = divide(totals[..., measures].sum(axis=(0, 1)), squares.sum(axis=(0, 1)))
-    counted = totals[..., measures] * np.nan_to_num(scale)
+    # Each arm's counted outcomes, scaled to add up to the users that the measure is worth.
+    outcomes = totals[..., measures].copy()
+    squares = tally.moments[cells][..., measures, measures].sum(axis=(0, 1))
+    worth = divide(outcomes.sum(axis=(0, 1)) ** 2, squares)
+    outcomes[..., valued] = tally.missing_by_arm[cells][..., valued, 0]
+    counted = outcomes * np.nan_to_num(divide(worth, outcomes.sum(axis=(0, 1))))
 
     gaps, among_users = gap_in_shares(early, totals[..., -1, None, None])
     also, among_outcomes = gap_in_shares(early, early + counted[..., None])
