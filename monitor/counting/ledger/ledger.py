@@ -166,7 +166,9 @@ class Ledger:
         ledger._has_negatives = projection.on_measures(earlier._has_negatives, was, definition)
         if recount_from is None:
             ledger._watermark = earlier._watermark
+            ledger._users.inherited_span = earlier._users.inherited_span
         if not keep_totals:
+            ledger._users.inherited_span = [since, tally.newest_time]
             projection.copy_assignments(
                 earlier._users, was, definition, ledger._users, since, count=True
             )
@@ -251,6 +253,7 @@ class Ledger:
         self._tally, (self._watermark, self._ids.generation) = tally, notes["clock"]
         self._has_negatives[notes["negatives"]] = True
         self._has_nameless_ids = "nameless_ids" in notes
+        self._users.inherited_span = notes.get("inherited_span", [])
         if "recount" in notes:
             self._recount = Recount.from_notes(self.definition, notes["recount"])
         own = self.contents()
@@ -311,4 +314,6 @@ class Ledger:
         notes["negatives"] = np.flatnonzero(self._has_negatives).tolist()
         if self._has_nameless_ids:
             notes["nameless_ids"] = []
+        if self._users.inherited_span:
+            notes["inherited_span"] = self._users.inherited_span
         return notes | ({"recount": self._recount.notes} if self._recount else {})

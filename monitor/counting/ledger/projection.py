@@ -101,7 +101,8 @@ def copy_assignments(
 ) -> None:
     """Copy the variant, first exposure and segments of the users who joined before a time.
 
-    Their totals are not copied. With `count`, each counts as having had one exposure.
+    Their totals are not copied. With `count`, each counts as having had one exposure, and a mixed
+    user keeps the count of all theirs.
     """
     columns = _projected_users(source, earlier, definition)
     stays = is_settled(columns["first_times"], before) & ~are_ignored(columns["keys"], definition)

@@ -129,6 +129,8 @@ class Users:
                 **{name: own[0, ...] for name, own in blank_added_columns(definition, 1).items()},
             }
         )
+        self.inherited_span: list[int] = []
+        """Two times, if assignments were copied from a ledger that had read what lies between."""
         self._valued = definition.valued_measures
         self.buckets = UserBuckets(definition.histograms)
         # The last two are found under MIXED and UNASSIGNED.
@@ -174,7 +176,7 @@ class Users:
     def assign(self, rows: Rows, groups: Groups) -> Hashes:
         """Put users in the variant of their earliest row. Return those who now joined earlier."""
         users, known = groups.users, groups.users["first_times"].copy()
-        self.count_assignments(rows, groups, 1)
+        self.count_assignments(*self._without_inherited(rows, groups), 1)
         users["first_times"] = first_times = groups.lower(known, rows.times)
         firsts = np.flatnonzero(rows.times == first_times.take(groups.owners))
         ties, stands = Groups(users, groups.owners.take(firsts)), known == first_times
@@ -192,6 +194,18 @@ class Users:
         users["early"][~stands] = 0
         moved: Hashes = users["keys"][~stands & (known != NEVER)]
         return moved
+
+    def _without_inherited(self, rows: Rows, groups: Groups) -> tuple[Rows, Groups]:
+        """Leave out the events that a mixed user's copied assignments include already.
+
+        Counted twice, such an event would keep its user mixed after a recount takes it back.
+        """
+        if not self.inherited_span:
+            return rows, groups
+        (since, until), users = self.inherited_span, groups.users
+        is_copied = self.are_mixed(users) & (users["first_times"] < since)
+        is_new = ~is_copied.take(groups.owners) | (rows.times > until)
+        return rows.take(is_new), Groups(users, groups.owners[is_new])
 
     def count_assignments(self, rows: Rows, groups: Groups, sign: int) -> None:
         signatures = np.zeros(len(groups.users), np.uint32)

@@ -185,3 +185,18 @@ def test_released_rows_with_no_time_stand_as_users_from_before_t():
     earlier = as_released(fed(was, kept + cut))
     earlier.add(as_rows(was, newer := [Event(1, "B", 31, y=16), Event(4, "B", 31, y=32)]), NOW)
     assert_counts(recounted(earlier, spec, kept + cut + newer), [*kept, Event(3, "B", 0)])
+
+
+def test_a_late_metric_takes_back_the_exposure_that_made_an_earlier_user_mixed():
+    spec = definition(["exposure"])
+    stray = Event(1, "B", 20, os=1)
+    exposures = [Event(1, "A", 1), Event(2, "A", 1), Event(2, "B", 2)]
+    later = [stray, Event(1, "A", 21), Event(1, None, 22, y=4), Event(2, "A", 23, y=8)]
+    ledger = Ledger.inherit(
+        fed(spec, exposures + later), spec, recount_from=SINCE, keep_totals=False, parts=1
+    )
+    ledger = Changelog().restarted(ledger)
+    ledger.add(as_rows(spec, later), NOW)
+    assert_counts(ledger, exposures + later)
+    ledger = recounted(ledger, spec, later, reads=lambda event: event != stray)
+    assert_counts(ledger, exposures + later[1:])
