@@ -128,7 +128,7 @@ def _by_experiment(
 def _harms(config: Config, given: Sequence[tuple[str, float]]) -> dict[str, float]:
     harms = _by_experiment(config, "--harm", given)
     for name in harms:
-        if config.experiments[name].all_metrics == config.experiments[name].metrics:
+        if config.experiments[name].deciding_metrics == config.experiments[name].metrics:
             problem = "has no guardrail besides its goals, which --lift moves"
             raise InputError(f"--harm: {excerpt(name)} {problem}")
     return harms

@@ -2,7 +2,15 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Discriminator,
+    Field,
+    Tag,
+    TypeAdapter,
+    model_validator,
+)
 
 from monitor.config.base import (
     Duration,
@@ -22,6 +30,20 @@ from monitor.text import suggestion
 MAX_VARIANTS = 32
 MAX_PHASES = 20
 _SMALLEST_SHARE = 1e-9
+WAIVABLE = (
+    "denominator_moved",
+    "differed_before_start",
+    "dominant_user",
+    "effect_fading",
+    "events_resent",
+    "mixed_users",
+    "other_goal_doubtful",
+    "outcomes_before_exposure",
+    "sample_ratio_mismatch",
+    "values_missing",
+    "windows_open",
+)
+"""The notices that are matters of judgement. The others hold a decision for want of figures."""
 
 
 def _below_one(confidence: float) -> float:
@@ -34,6 +56,18 @@ def _a_margin(margin: float) -> float:
     if not 0 <= margin < 1:
         raise ValueError("give the tolerated harm from 0 to below 1; write 2% as 0.02")
     return margin
+
+
+def _a_power(power: float) -> float:
+    if not 0.5 <= power <= 0.999:
+        raise ValueError("give it from 0.5 to 0.999; write 80% as 0.8")
+    return power
+
+
+def _waivable(code: str) -> str:
+    if code not in WAIVABLE:
+        raise ValueError(f"{code!r} is no check that can be waived; {suggestion(code, WAIVABLE)}")
+    return code
 
 
 def _zero_or_sizeable(share: float) -> float:
@@ -65,22 +99,45 @@ class Phase(Section):
     """One that is left out is closed."""
 
 
+class AbsoluteMargin(Section):
+    """A guardrail's tolerated harm in the metric's own unit, where a plain number is relative."""
+
+    absolute: float = Field(ge=0)
+
+
+def _kind_of_margin(given: object) -> str:
+    return "[mapping]" if isinstance(given, dict | AbsoluteMargin) else "[number]"
+
+
+_Margin = Annotated[
+    Annotated[float, AfterValidator(_a_margin), Tag("[number]")]
+    | Annotated[AbsoluteMargin, Tag("[mapping]")],
+    Discriminator(_kind_of_margin),
+]
+
+
 class Experiment(Section):
     control: Name
     variants: _Shares
     """Until the first of `phases`."""
     phases: Annotated[tuple[Phase, ...], BeforeValidator(as_list)] = ()
-    metrics: Annotated[Names, Field(min_length=1)]
+    metrics: Names = ()
     """The goals."""
-    guardrails: dict[Name, Annotated[float, AfterValidator(_a_margin)]] = {}
+    guardrails: dict[Name, _Margin] = {}
+    secondary: Names = ()
     segments: Names = ()
     start: Moment | None = None
+    exposure_end: Moment | None = None
     end: Moment | None = None
     min_duration: Duration | None = None
     final_look: bool = False
     confidence: Annotated[float, AfterValidator(_below_one)] = Field(default=0.95, gt=0)
     replicates: int = Field(default=256, ge=2, le=65536)
     expected_lift: float | None = Field(default=None, ge=1e-6, le=100)
+    power: Annotated[float, AfterValidator(_a_power)] | None = None
+    waive: Annotated[
+        tuple[Annotated[Name, AfterValidator(_waivable)], ...], BeforeValidator(as_list)
+    ] = ()
     correction: Literal["bonferroni", "none"] = "bonferroni"
     where: Where = {}
     variant_field: FieldPaths | None = None
@@ -100,9 +157,13 @@ class Experiment(Section):
         return (self.exposure,) if isinstance(self.exposure, str) else self.exposure or ()
 
     @property
-    def all_metrics(self) -> tuple[str, ...]:
+    def deciding_metrics(self) -> tuple[str, ...]:
         """The goals, then the other guardrails."""
         return tuple(dict.fromkeys((*self.metrics, *self.guardrails)))
+
+    @property
+    def all_metrics(self) -> tuple[str, ...]:
+        return (*self.deciding_metrics, *self.secondary)
 
     @property
     def all_variants(self) -> tuple[str, ...]:
@@ -154,6 +215,10 @@ class Experiment(Section):
     def _times_are_in_order(self) -> Self:
         if self.start and self.end and self.end <= self.start:
             raise KeyProblemError("end", problem="it must be later than start")
+        if self.exposure_end and self.start and self.exposure_end <= self.start:
+            raise KeyProblemError("exposure_end", problem="it must be later than start")
+        if self.exposure_end and self.end and self.end < self.exposure_end:
+            raise KeyProblemError("exposure_end", problem="it must not be later than end")
         if self.final_look and not self.end:
             raise KeyProblemError("final_look", problem="it is taken at the end; add end")
         if len(self.phases) > MAX_PHASES:
@@ -171,13 +236,37 @@ class Experiment(Section):
         return self
 
     @model_validator(mode="after")
+    def _can_be_decided(self) -> Self:
+        if not self.deciding_metrics:
+            problem = "list at least one goal here, or add guardrails"
+            raise KeyProblemError("metrics", problem=problem)
+        for metric in set(self.secondary).intersection(self.deciding_metrics):
+            problem = f"{metric!r} is also a goal or a guardrail; list it in one place"
+            raise KeyProblemError("secondary", problem=problem)
+        if self.power is None:
+            return self
+        if self.expected_lift is None:
+            problem = "it is the chance of finding a certain lift; add expected_lift"
+        elif self.final_look:
+            problem = "a planned test has its own end; remove final_look"
+        elif not self.metrics:
+            problem = "it is the chance of finding a lift in a goal; list one in metrics"
+        else:
+            return self
+        raise KeyProblemError("power", problem=problem)
+
+    @model_validator(mode="after")
     def _is_coherent(self) -> Self:
-        for key, names in (("metrics", self.metrics), ("segments", self.segments)):
+        for key, kind, names in (
+            ("metrics", "metric", self.metrics),
+            ("secondary", "metric", self.secondary),
+            ("segments", "segment", self.segments),
+        ):
             if len(set(names)) < len(names):
-                problem = f"a {key.removesuffix('s')} is listed twice; remove the repeat"
-                raise KeyProblemError(key, problem=problem)
+                raise KeyProblemError(key, problem=f"a {kind} is listed twice; remove the repeat")
         for key, feature, is_used in (
             ("exposure", "attribution", self.exposure is not None),
+            ("exposure_end", "knowing who has joined", self.exposure_end is not None),
             ("cuped", "each user's earlier period", self.cuped is not None),
             ("mixed_users", "a user's first variant", self.mixed_users == "first"),
         ):

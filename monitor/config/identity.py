@@ -20,8 +20,10 @@ _INFERENCE_KEYS = {
     "max_ids",
     "max_waiting",
     "min_duration",
+    "power",
+    "waive",
 }
-_KEYS_IN_THE_AXES = {"guardrails", "metrics", "phases", "segments", "variants"}
+_KEYS_IN_THE_AXES = {"guardrails", "metrics", "phases", "secondary", "segments", "variants"}
 # As stored digests have them.
 _KIND_MARKS = {Kind.RATIO: False, Kind.EVENT_QUANTILE: True, Kind.USER_QUANTILE: "users"}
 

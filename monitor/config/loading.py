@@ -26,6 +26,7 @@ _NULL, _MERGE = "tag:yaml.org,2002:null", "tag:yaml.org,2002:merge"
 
 MAX_CONFIG_BYTES = 1 << 20
 
+_NO_KEYS = ("[key]", "[number]", "[mapping]")  # among the steps of pydantic's path to an error
 _MAPPING = "expected keys and values here, as in {key: value}"
 _MOMENT = "expected a date or a time, as in 2026-03-01 or 2026-03-01T09:00:00Z"
 _REMEDIES = {
@@ -156,7 +157,7 @@ def parse_config(data: Any) -> Config:
         return Config.model_validate(data)
     except ValidationError as errors:
         first = errors.errors()[0]
-    path = [str(part) for part in first["loc"] if part != "[key]"]
+    path = [str(part) for part in first["loc"] if part not in _NO_KEYS]
     cause = first.get("ctx", {}).get("error")
     if isinstance(cause, KeyProblemError):
         path += cause.path

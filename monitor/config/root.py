@@ -53,10 +53,9 @@ class Config(Section):
         if len(set(map(canonical_label, self.experiments))) < len(self.experiments):
             raise KeyProblemError("experiments", problem="two names spell one value; rename one")
         for name, experiment in self.experiments.items():
-            for metric_name in experiment.metrics:
-                _require(metric_name, self.metrics, "experiments", name, "metrics")
-            for metric_name in experiment.guardrails:
-                _require(metric_name, self.metrics, "experiments", name, "guardrails")
+            for key in ("metrics", "guardrails", "secondary"):
+                for metric_name in getattr(experiment, key):
+                    _require(metric_name, self.metrics, "experiments", name, key)
             self._segments_fit(name)
             if experiment.exposure and not any(r.fields.user for r in self.events.readings):
                 problem = "outcomes join their exposure by user; set events.fields.user"

@@ -23,6 +23,7 @@ _KEYS_SINCE_FORMAT_2 = (
     "guardrails",
     "mixed_users",
     "phases",
+    "secondary",
     "segments",
 )
 

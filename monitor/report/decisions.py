@@ -54,6 +54,8 @@ class Decision:
     """What decided, or what is still in the way. Never empty."""
     duration: float | None = None
     """The seconds for which both arms were open and had traffic; None if no event has a time."""
+    needs_attention: bool = False
+    """Something holds it back that waiting will not mend."""
 
     @property
     def reasons(self) -> tuple[DecisionReason, ...]:
@@ -69,5 +71,9 @@ class Guardrail:
     metric: str
     variant: str
     margin: float
-    """The relative harm that is tolerated: a fall if higher is better, else a rise."""
+    """The harm that is tolerated: a fall if higher is better, else a rise."""
     status: GuardrailStatus
+    scale: str = "relative"
+    """Of the margin: relative or absolute."""
+    worst_harm: float | None = None
+    """On that scale, the most harm that is not ruled out. It is safe once that is in the margin."""

@@ -98,7 +98,7 @@ def effects_of(config: Config, experiment: str, lift: float, harm: float) -> dic
     settings, effects = config.experiments[experiment], dict[str, Effect]()
     for name in settings.all_metrics:
         metric = config.metrics[name]
-        worse = harm if metric.better == "lower" else -harm
+        worse = (harm if metric.better == "lower" else -harm) * (name in settings.guardrails)
         is_goal = name in settings.metrics
         effects.setdefault(metric.measure, Effect(1 + (lift if is_goal else worse), is_goal))
     return effects

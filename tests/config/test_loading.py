@@ -23,6 +23,7 @@ experiments:
 """
 PASSWORD = "sasl.password: hunter2"
 PHASE = "{from: 2026-03-08, variants: {A: 1, B: 1}}"
+PLANNED = "    expected_lift: 0.05\n    power: 0.8\n"
 RATIO = "numerator: clicks, denominator: displays"
 
 
@@ -62,6 +63,20 @@ MISTAKES = [
     ("", "    where: {a: []}", "experiments.ranker.where.a: a test is empty"),
     ("", "    where: {a: {eq: 1}}", "experiments.ranker.where.a.eq: unknown key"),
     ("", "    exposure: seen", "ranker.exposure: attribution needs a row per user; add per_user"),
+    ("", "    exposure_end: 2026-03-01", "ranker.exposure_end: knowing who has joined needs a row"),
+    ("", "    exposure_end: 2026-03-02\n    end: 2026-03-01", "it must not be later than end"),
+    ("", "    exposure_end: 2026-03-01\n    start: 2026-03-01", "it must be later than start"),
+    ("", "    power: 0.8", "experiments.ranker.power: it is the chance of finding a certain lift"),
+    ("", "    power: 80", "experiments.ranker.power: give it from 0.5 to 0.999; write 80% as"),
+    ("", f"{PLANNED}    end: 2026-03-01\n    final_look: true", "power: a planned test has its"),
+    ("    metrics: [ctr]", f"{PLANNED}    guardrails: {{ctr: 0.1}}", "a lift in a goal; list one"),
+    ("[ctr]", "[]", "experiments.ranker.metrics: list at least one goal here, or add guardrails"),
+    ("", "    secondary: [ctr]", "ranker.secondary: 'ctr' is also a goal or a guardrail"),
+    ("", "    secondary: [cart]", "experiments.ranker.secondary: 'cart' is not defined"),
+    ("", "    waive: [efect_fading]", "ranker.waive.0: 'efect_fading' is no check that can be"),
+    ("", "    waive: too_little_data", "'too_little_data' is no check that can be waived"),
+    ("", "    guardrails: {ctr: {absolut: 1}}", "guardrails.ctr.absolut: unknown key; did you"),
+    ("", "    guardrails: {ctr: {absolute: -1}}", "ranker.guardrails.ctr.absolute: it must be"),
     ("{event: click}", "{cap: 1}", "ranker.per_user: the cap on measure 'clicks' needs a row"),
     ("denominator: displays", "denominator: users", "ranker.per_user: the measure users in"),
     ("{event: click}", "{default: 0}", "measures.clicks.default: it stands in for a missing"),

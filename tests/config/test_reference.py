@@ -22,6 +22,7 @@ MODELS = {
     "`metrics.<name>`": config.Metric,
     "`segments.<name>`": config.Segment,
     "`experiments.<name>`": config.Experiment,
+    "`experiments.<name>.guardrails.<metric>`": config.AbsoluteMargin,
     "`experiments.<name>.phases`": config.Phase,
     "`where.<path>`": config.Condition,
 }
