@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from monitor.analysis.checks import Counted, joined_notices, with_notices, withholding_notices
+from monitor.analysis.checks import Counted, joined_notices, with_decisions, with_notices, withholding_notices
 from monitor.analysis.decisions import decide, guardrail_of
 from monitor.analysis.timing import Timing, credible_timeline, pair_durations, timing_of
 from monitor.analysis.trend import DEFAULT_LIFT, Trend
@@ -23,8 +23,9 @@ from monitor.analysis.verdicts import (
 )
 from monitor.arrays import Floats
 from monitor.config import Definition, Experiment
+from monitor.config.base import microseconds
 from monitor.counting.population import Population, population_of
-from monitor.counting.sums import Tally
+from monitor.counting.sums import Tally, empty_tally
 from monitor.counting.sums.breakdowns import overall_histograms
 from monitor.counting.sums.samples import EVERYONE, by_phase
 from monitor.counting.sums.timeline import Timeline
@@ -32,17 +33,20 @@ from monitor.events.rows import has_ids
 from monitor.events.values import NO_TIME
 from monitor.metrics import ArmSums, Estimate, Ratios, estimates_of
 from monitor.report import (
+    Code,
     Comparison,
     Coverage,
     CupedCoverage,
     ExperimentReport,
     HistoryPoint,
+    Notice,
     PhaseReport,
     SuggestedPhase,
 )
 from monitor.stats.estimators import divide
 from monitor.stats.sample_ratio import change_of_split
 
+_DAY = 86_400_000_000
 _NEARLY_ALL = 0.99  # of CUPED's period, whose first event always comes a little into it
 
 
@@ -77,13 +81,16 @@ def report_experiment(
         reports.append(_report_edition(*edition, own, is_partly_pruned))
     report = _joined(reports, settings) if later else reports[0]
     guardrails = tuple(
-        guardrail_of(comparison, settings.guardrails[comparison.metric])
+        guardrail_of(comparison, *settings.margin_of(comparison.metric))
         for comparison in report.comparisons
         if comparison.metric in settings.guardrails
     )
     report = replace(
         report,
         goals=settings.metrics,
+        secondary=settings.secondary,
+        waived=settings.waive,
+        power=settings.power,
         guardrails=guardrails,
         ended=timing.has_ended,
         event_span=(timing.first, timing.newest) if timing.first and timing.newest else None,
@@ -95,11 +102,8 @@ def report_experiment(
         report = replace(report, coverage=whole, edit_since=edit_since, pruned_at=pruned_at)
     report = with_notices(report)
     timing = _of_the_gains(timing, report, later)
-    decisions = tuple(
-        decide(settings, variant, report.comparisons, guardrails, timing)
-        for variant in definition.treatments
-    )
-    return replace(report, decisions=decisions)
+    decisions = [decide(report, v, settings.min_duration, timing) for v in definition.treatments]
+    return with_decisions(report, decisions)
 
 
 def _of_the_gains(
@@ -130,6 +134,7 @@ def _joined(reports: Sequence[ExperimentReport], settings: Experiment) -> Experi
         measures={name: totals for r in backwards for name, totals in r.measures.items()},
         values_missing={name: n for r in backwards for name, n in r.values_missing.items()},
         open_windows={name: o for r in backwards for name, o in r.open_windows.items()},
+        windows={name: length for r in backwards for name, length in r.windows.items()},
         metric_values={metric: r.metric_values[metric] for metric, r in serving.items()},
         comparisons=tuple(c for m, r in serving.items() for c in r.comparisons if c.metric == m),
         metric_since={m: r.metric_since[m] for m, r in serving.items() if m in r.metric_since},
@@ -154,11 +159,8 @@ def _report_edition(
     settings, since = definition.settings, definition.since
     samples = by_phase(tally.samples, EVERYONE, definition.phases)
     population = population_of(definition, tally.sums, samples, tally.mixed_users)
-    if not population.users.all():
-        # Taking an arm's last user back out can leave rounding errors behind.
-        tally = replace(tally, sums=tally.sums * (population.users > 0)[..., None, None])
-    histograms = overall_histograms(definition, tally.breakdowns)
-    estimates = estimates_of(definition, ArmSums(tally.sums, population, histograms, tally.moments))
+    tally = _without_empty_arms(tally, population)
+    estimates = _estimates(definition, tally, population)
     phases, totals = _phases(definition, population), tally.sums[..., 0].sum(axis=0)
     counted = Counted(definition, tally, coverage, population, phases, is_partly_pruned)
     withholding = withholding_notices(counted)
@@ -169,6 +171,9 @@ def _report_edition(
             trend = Trend(estimate, timing.timeline)
             etas = None if timing.has_ended else trend.detection_etas()
         found += comparisons_of(estimate, withholding, is_final=timing.is_final, etas=etas)
+    windows = {m: length for m in definition.metrics if (length := definition.window_of(m))}
+    if windows:
+        found = _with_closed_windows(definition, tally, found, withholding, timing.is_final)
     comparisons = tuple(sorted(found, key=lambda each: definition.metrics.index(each.metric)))
     now = max(timing.newest or 0.0, coverage.read_until or 0.0)
     current = sum(start <= now * 1e6 for start in definition.phase_starts)
@@ -194,6 +199,7 @@ def _report_edition(
         coverage=coverage,
         attribution=tally.attribution if settings.exposure else None,
         metric_since=dict.fromkeys(definition.metrics, since / 1e6) if since else {},
+        windows={metric: length / 1e6 for metric, length in windows.items()},
         phases=phases,
         current_phase=current + 1,
         suggested_phase=_suggested_phase(definition, timing.timeline, population),
@@ -203,6 +209,44 @@ def _report_edition(
         values_missing={m: missing[c] for m, c in definition.columns.items() if missing.get(c)},
     )
     return _with_ledger_counts(report, definition, tally)
+
+
+def _without_empty_arms(tally: Tally, population: Population) -> Tally:
+    """Taking an arm's last user back out can leave rounding errors behind."""
+    if population.users.all():
+        return tally
+    return replace(tally, sums=tally.sums * (population.users > 0)[..., None, None])
+
+
+def _estimates(definition: Definition, tally: Tally, population: Population) -> list[Estimate]:
+    histograms = overall_histograms(definition, tally.breakdowns)
+    sums = ArmSums(tally.sums, population, histograms, tally.moments, tally.late_moments)
+    return estimates_of(definition, sums)
+
+
+def _with_closed_windows(
+    definition: Definition,
+    tally: Tally,
+    comparisons: list[Comparison],
+    withholding: Sequence[Notice],
+    is_final: bool,
+) -> list[Comparison]:
+    """Gives each comparison on a metric with a window its twin over the closed windows."""
+    closed = {}
+    for length in filter(None, set(map(definition.window_of, definition.metrics))):
+        own = tally.closed.get(length) or empty_tally(definition)
+        population = population_of(definition, own.sums, ())
+        for estimate in _estimates(definition, _without_empty_arms(own, population), population):
+            for each in comparisons_of(estimate, withholding, is_final=is_final):
+                if definition.window_of(each.metric) == length:
+                    closed[each.metric, each.variant] = each
+    follows = Code.WINDOWS_OPEN not in definition.settings.waive
+    return [
+        replace(each, closed=twin, follows_closed=follows)
+        if (twin := closed.get((each.metric, each.variant)))
+        else each
+        for each in comparisons
+    ]
 
 
 def _history(
@@ -335,4 +379,5 @@ def _cuped_coverage(
         users_with_history_share=defined(
             divide(tally.users_with_history, tally.sums[..., -1, 0].sum()).item()
         ),
+        splits_a_date=tally.oldest_time % _DAY == 0 != microseconds(start) % _DAY,
     )

@@ -55,7 +55,8 @@ class Trend:
         reached = np.minimum(np.maximum(edges, 0), waits[:, None])
         amounts = self._today + (reached[:, 1:] - reached[:, :-1])[..., None] * rates
         factors = self._error_factors(amounts, growth.clustering_ahead(self._clustering()))
-        wanted = _noise_that_shows(lift, rule) * np.abs(inference.control[..., 0]) / inference.se
+        noises = [_noise_that_shows(lift, rule.of(at)) for at in range(len(self._ratios.metrics))]
+        wanted = noises * np.abs(inference.control[..., 0]) / inference.se
         return np.fmin(known, growth.wait_until(factors, wanted, waits))
 
     @np.errstate(all="ignore")
@@ -86,7 +87,7 @@ class Trend:
             treatment[:, None] + spread * (today[1] - today[1][0]),
             size=divide(now.se[at], now.noise[at]) * divide(*sizes),
             effective_users=divide(now.effective_users[at], factors**2),
-            rule=now.rule,
+            rule=now.rule.of(at[-1]),
         )
         bounds = np.array(
             [

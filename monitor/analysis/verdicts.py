@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import product
 from math import isfinite
 
@@ -15,13 +16,19 @@ from monitor.counting.sums import Tally
 from monitor.counting.sums.breakdowns import sample_labels, segment_histograms, segment_sums
 from monitor.counting.sums.samples import by_phase
 from monitor.metrics import ArmSums, At, Estimate
+from monitor.metrics.estimate import corrected_for, pair_users
 from monitor.metrics.segments import segment_estimates
-from monitor.report import Comparison, Interval, Notice, Reason, SegmentComparison, SegmentReport
+from monitor.report import Comparison, Harm, Interval, Notice, Plan, Reason, SegmentComparison, SegmentReport
 from monitor.stats.comparison import ONE_LOOK_METHODS, Inference, side_of_zero
 from monitor.stats.estimators import EFFECTS, divide
 from monitor.stats.intervals import Bounds, normal_interval
+from monitor.stats.planned import FUTILE
+from monitor.stats.rare_events import RareEvents
 
 _SEGMENT_METHODS = ("bootstrap_clt", "sequential")
+_FIELLER_METHODS = ("sequential", "final", "planned")
+_RARE_NOISE = np.array(0.3)  # of a rate that rests on a few dozen events
+_BEYOND_A_MARGIN = np.array(1.645)  # standard errors; the harm itself is shown by the verdict
 
 
 def defined(number: float) -> float | None:
@@ -48,8 +55,10 @@ def intervals_of(
     if is_final:
         final = inference.at_final_look()
         bounds |= {(scale, "final"): final.sequential_bounds(scale) for scale in EFFECTS}
+    if inference.rule.power:
+        bounds |= {(scale, "planned"): inference.deciding_bounds(scale) for scale in EFFECTS}
     # One verdict on both scales, also while Fieller's interval is unbounded.
-    deciding = [bounds["absolute" if m in ("sequential", "final") else s, m] for s, m in bounds]
+    deciding = [bounds["absolute" if m in _FIELLER_METHODS else s, m] for s, m in bounds]
     sides = side_of_zero(Bounds(*np.array(deciding).swapaxes(0, 1)))
     figures = np.array([(estimates[scale], *each) for (scale, _), each in bounds.items()])
     table = np.empty((*sides.shape[1:], len(bounds), len(Interval._fields)), object)
@@ -72,19 +81,22 @@ def comparisons_of(
     Each has as its reasons the `withholding` notices that cover it, and then the estimate's own.
     """
     definition, inference, plain = estimate.definition, estimate.inference, estimate.unadjusted
+    settings = definition.settings
     intervals = intervals_of(inference, is_final=is_final, clt_errors=estimate.clt_errors())
     deciding = inference.at_final_look() if is_final else inference
-    p_values, detectable_lifts = deciding.p_value, deciding.detectable_lift
+    p_values, detectable_lifts, z = deciding.p_value, deciding.detectable_lift, inference.z
     if plain:
         unadjusted = intervals_of(plain.inference, is_final=is_final, clt_errors=plain.clt_errors())
         reductions = 1 - divide(inference.se, plain.inference.se) ** 2
-    differed = estimate.differed_before()
+    users = np.broadcast_arrays(*pair_users(definition, estimate.sums.headcount))
+    guarded = _Guarded(estimate, deciding)
     for index, metric in enumerate(estimate.metrics):
         for row, variant in enumerate(definition.treatments):
             at = (row, index)
-            held = reasons_for(withholding, metric, variant) + estimate.reasons(at)
+            withheld = reasons_for(withholding, metric, variant)
+            held = withheld + estimate.reasons(at)
             control_value, value = inference.values_at(at)
-            yield Comparison(
+            comparison = Comparison(
                 metric=metric,
                 variant=variant,
                 better=definition.config.metrics[metric].better,
@@ -99,8 +111,87 @@ def comparisons_of(
                 detection_eta=None if held or etas is None else defined(etas.item(at)),
                 variance_reduction=defined(reductions.item(at)) if plain else None,
                 unadjusted=unadjusted(at, not held) if plain else (),
-                differed_before=differed is not None and differed.item(at),
+                control_users=round(users[0].item(row)),
+                users=round(users[1].item(row)),
+                z=defined(z.item(at)),
+                before_start=estimate.before_start(at),
+                harm=guarded.harm(at) if metric in settings.guardrails and not held else None,
             )
+            if metric in settings.metrics:
+                comparison = _as_a_goal(comparison, estimate, at)
+            if held and not withheld and (events := estimate.rare_events(at)):
+                comparison = _by_rare_events(comparison, events, guarded, at)
+            yield comparison
+
+
+def _as_a_goal(comparison: Comparison, estimate: Estimate, at: At) -> Comparison:
+    """Adds how far a planned test has got, and what the checks on a verdict look at."""
+    inference = estimate.inference
+    if inference.rule.power:
+        progress, chance = inference.progress.item(at), inference.conditional_power.item(at)
+        plan = Plan(progress, chance, progress >= 1 or chance < FUTILE)
+        is_known = comparison.ready and isfinite(progress + chance)
+        comparison = replace(comparison, method="planned", plan=plan if is_known else None)
+    if comparison.verdict:
+        return replace(comparison, parts=estimate.parts(at), by_age=estimate.by_age(at))
+    return comparison
+
+
+class _Guarded:
+    """The bounds on harm that an estimate's guardrails are judged by."""
+
+    def __init__(self, estimate: Estimate, deciding: Inference) -> None:
+        self.estimate, self._deciding = estimate, deciding
+        self._bounds: dict[str, tuple[Bounds, Bounds]] = {}
+
+    @cached_property
+    def uncorrected(self) -> Inference:
+        """Shipping needs every guardrail to be safe, so they share no error with each other."""
+        return self._deciding.corrected_for(corrected_for(self.estimate.definition, 1))
+
+    def harm(self, at: At) -> Harm:
+        definition, metric = self.estimate.definition, self.estimate.metrics[at[1]]
+        scale = definition.settings.margin_of(metric)[1]
+        if scale not in self._bounds:
+            near = self._deciding.bounds_at(scale, _BEYOND_A_MARGIN)
+            self._bounds[scale] = near, self.uncorrected.sequential_bounds(scale)
+        near, far = self._bounds[scale]
+        if definition.config.metrics[metric].better == "lower":
+            return Harm(defined(near.lower.item(at)), defined(far.upper.item(at)))
+        return Harm(defined(-near.upper.item(at)), defined(-far.lower.item(at)))
+
+
+def _by_rare_events(
+    comparison: Comparison, events: RareEvents, guarded: _Guarded, at: At
+) -> Comparison:
+    """Judges bad events by their counts. That gives a verdict only if they have clearly risen."""
+    definition, rule = guarded.estimate.definition, guarded.estimate.inference.rule.of(at[1])
+    settings, alpha = definition.settings, rule.alpha.item() / 2
+    control, treated = events.affected().tolist()
+    p_value, ratio = events.rise(alpha)
+    least = {"relative": ratio - 1, "absolute": ratio > 1 and events.least_value(alpha) * (1 - 1 / ratio)}
+    comparison = replace(comparison, affected=(control, treated))
+    if comparison.metric in settings.guardrails:
+        scale, worst = settings.margin_of(comparison.metric)[1], None
+        if scale == "absolute":
+            measure = definition.config.measures.get(definition.config.metrics[comparison.metric].measure)
+            usual_size = measure.cap if measure and measure.value else 1.0
+            watched = replace(guarded.uncorrected.rule, expected_lift=None)
+            worst = events.greatest_rise(watched.multiplier(_RARE_NOISE).item(), usual_size)
+        comparison = replace(comparison, harm=Harm(float(least[scale]), worst))
+    if p_value > alpha:
+        return comparison
+    shown = (
+        Interval(scale, "rare_events", comparison.interval(scale).estimate, float(bound), None, 1)
+        for scale, bound in sorted(least.items())
+    )
+    return replace(
+        comparison,
+        reasons=(),
+        method="rare_events",
+        intervals=(*comparison.intervals, *shown),
+        p_value=p_value * (1 - rule.confidence) / alpha,
+    )
 
 
 def segment_reports(

@@ -13,12 +13,11 @@ from monitor.calibration.results import FalseAlarms, ObservedCoverage, SegmentAl
 from monitor.calibration.splits import BreakdownSplits, Splits, breakdown_of
 from monitor.config import Definition
 from monitor.metrics import ArmSums, Ratios, estimates_of
-from monitor.metrics.estimate import rule_of
 from monitor.metrics.ratios import paired
 from monitor.metrics.segments import segment_estimates
 from monitor.stats.comparison import ONE_LOOK_METHODS, Inference, side_of_zero
 from monitor.stats.estimators import EFFECTS
-from monitor.stats.intervals import Bounds, binomial_interval, normal_interval
+from monitor.stats.intervals import Bounds, binomial_interval, bootstrap_clt_interval, normal_interval
 
 WATCHED_METHODS = ("bootstrap_clt", "sequential")
 
@@ -210,10 +209,8 @@ def look(
         {place: histogram.within(np.s_[:, 0]) for place, histogram in histograms.items()},
         splits.pooled_moments if definition.settings.cuped else None,
     )
-    first, *others = (estimate.inference for estimate in estimates_of(definition, sums))
-    return (
-        first.rearranged(lambda *each: np.concatenate(each, axis=2), *others) if others else first
-    )
+    parts = [estimate.inference for estimate in estimates_of(definition, sums)]
+    return Inference.joined(parts) if parts[1:] else parts[0]
 
 
 def alarms(inference: Inference, *, is_last: bool) -> Flags:
@@ -222,9 +219,9 @@ def alarms(inference: Inference, *, is_last: bool) -> Flags:
     With `final_look`, the last look uses that look's own interval, as the service does.
     """
     rule = inference.rule
-    one_look = normal_interval(inference.estimate("absolute"), inference.se, rule.confidence)
+    one_look = bootstrap_clt_interval(inference.effects("absolute"), rule.confidence)
     deciding = inference.at_final_look() if is_last and rule.has_final_look else inference
-    intervals = (one_look, deciding.sequential_bounds("absolute"))
+    intervals = (one_look, deciding.deciding_bounds("absolute"))
     return np.array([inference.ready & (side_of_zero(bounds) != 0) for bounds in intervals])
 
 
@@ -240,7 +237,7 @@ def final_intervals(
     """Every one-look interval on all of the data, as [test, treatment, metric]."""
     if metrics := definition.summed_metrics:
         sums = ArmSums(splits.sums, splits.headcount(), {}, moments)
-        yield from _by_formula(Ratios(definition, metrics, sums, rule_of(definition)), levels)
+        yield from _by_formula(Ratios(definition, metrics, sums), levels)
     for count in replicate_counts:
         inference = look(definition, splits, count, whole)
         for scale in EFFECTS:

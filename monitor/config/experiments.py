@@ -165,6 +165,13 @@ class Experiment(Section):
     def all_metrics(self) -> tuple[str, ...]:
         return (*self.deciding_metrics, *self.secondary)
 
+    def margin_of(self, guardrail: str) -> tuple[float, str]:
+        """Its margin, and whether that is relative or absolute."""
+        margin = self.guardrails[guardrail]
+        if isinstance(margin, AbsoluteMargin):
+            return margin.absolute, "absolute"
+        return margin, "relative"
+
     @property
     def all_variants(self) -> tuple[str, ...]:
         """Of every phase, in the config's order."""

@@ -75,7 +75,10 @@ def _experiment(experiment: ExperimentReport) -> Row:
         "ended": experiment.ended,
         "final_look": experiment.final_look,
         "expected_lift": experiment.expected_lift,
+        "power": experiment.power,
         "goals": list(experiment.goals),
+        "secondary": list(experiment.secondary),
+        "waive": list(experiment.waived),
         "phases": [asdict(phase) for phase in experiment.phases],
         "current_phase": experiment.current_phase,
         "suggested_phase": asdict(suggested) if suggested else None,
@@ -111,6 +114,7 @@ def _decisions(experiment: ExperimentReport) -> Iterator[Row]:
             "reasons": [reason.value for reason in decision.reasons],
             "explanation": decision.explanation,
             "duration_seconds": decision.duration,
+            "needs_attention": decision.needs_attention,
         }
 
 
@@ -137,6 +141,7 @@ def _verdicts(experiment: ExperimentReport) -> Iterator[Row]:
             "detection_eta_seconds": comparison.detection_eta,
             "variance_reduction": comparison.variance_reduction,
             "differed_before_start": comparison.differed_before if comparison.unadjusted else None,
+            "plan": plan._asdict() if (plan := comparison.settled.plan) else None,
         }
 
 
@@ -149,6 +154,13 @@ def _results(experiment: ExperimentReport) -> Iterator[Row]:
                 row["unadjusted_estimate"] = plain.estimate
                 row["unadjusted_lower"], row["unadjusted_upper"] = plain.lower, plain.upper
             yield row
+
+
+def _closed_windows(experiment: ExperimentReport) -> Iterator[Row]:
+    for closed in filter(None, (comparison.closed for comparison in experiment.comparisons)):
+        shared = {"control_value": closed.control_value, "value": closed.value}
+        shared |= {"control_users": closed.control_users, "users": closed.users}
+        yield from (_result(closed, interval) | shared for interval in closed.intervals)
 
 
 def _segments(experiment: ExperimentReport) -> Iterator[Row]:
@@ -200,6 +212,7 @@ _LISTS: dict[str, Callable[[ExperimentReport], Iterator[Row]]] = {
     "guardrails": _guardrails,
     "verdicts": _verdicts,
     "results": _results,
+    "closed_windows": _closed_windows,
     "segments": _segments,
     "notices": _notices,
 }

@@ -56,6 +56,7 @@ def _card(experiment: ExperimentReport, now: float) -> dict[str, Any]:
                 "action": each.action.value,
                 "headline": each.headline,
                 "grounds": each.grounds + ([each.forecast] if each.forecast else []),
+                "steps": each.steps,
             }
             for each in view.decisions
         ],
@@ -82,6 +83,7 @@ def _comparison(view: ComparisonView, segments: list[dict[str, Any]]) -> dict[st
         "better": comparison.better,
         "role": view.role,
         "limit": view.limit,
+        "margin": view.margin,
         "state": overview.state,
         "headline": overview.headline,
         "detail": overview.detail,
@@ -92,6 +94,8 @@ def _comparison(view: ComparisonView, segments: list[dict[str, Any]]) -> dict[st
         "fixed": _bounds(fixed),
         "sequential": _bounds(view.interval("sequential")),
         "final": _bounds(view.interval("final")) if comparison.method == "final" else None,
+        "planned": _bounds(view.interval("planned")) if comparison.method == "planned" else None,
+        "closed": view.closed and _bounds(view.closed.comparison.interval(fixed.scale, "sequential")),
         "segments": segments,
     }
 

@@ -16,12 +16,12 @@ from monitor.export.view import (
     signed,
 )
 from monitor.report import Action, ExperimentReport, Interval, Report
-from monitor.report.wording import percent
 from monitor.text import printable
 
-_GOOD, _BAD = "bold green", "bold red"
+_GOOD, _BAD, _ATTENTION = "bold green", "bold red", "bold yellow"
 _STATE_STYLES = {"better": _GOOD, "worse": _BAD}
 _ACTION_STYLES = {Action.SHIP: _GOOD, Action.ROLL_BACK: _BAD}
+_LOOKS = {"final": "final look", "planned": "planned test"}
 _UNDEFINED = "-"
 _NAME_WIDTH = 22  # what 80 columns leave beside ordinary numbers
 _SEGMENT_WIDTH = 32
@@ -41,9 +41,9 @@ def _block(experiment: ExperimentReport, segments: bool, brief: bool) -> Iterato
     view = ExperimentView(experiment)
     yield Text.assemble(_plain(experiment.name, "bold"), _plain(f": {view.summary}"))
     for decision in view.decisions:
-        style = _ACTION_STYLES.get(decision.action, "bold")
+        style = _ATTENTION if decision.steps else _ACTION_STYLES.get(decision.action, "bold")
         yield _plain(f"Decision on {decision.variant}: {decision.headline.lower()}", style)
-        yield _bullets(decision.grounds)
+        yield _bullets([*decision.grounds, *(f"to do: {step}" for step in decision.steps)])
     if not (brief or experiment.set_aside):
         yield from (_plain(line, "dim") for line in view.phase_lines)
         yield _effects_grid(view)
@@ -57,24 +57,24 @@ def _block(experiment: ExperimentReport, segments: bool, brief: bool) -> Iterato
 
 
 def _effects_grid(view: ExperimentView) -> Table:
-    """The final look, once taken, stands in the place of Algorithm 4's uncorrected interval."""
+    """A planned or final interval stands in the place of Algorithm 4's uncorrected one."""
     experiment = view.report
     level = f"{experiment.confidence * 100:.10g}%"
-    is_final = any(comparison.method == "final" for comparison in experiment.comparisons)
-    fixed = "final look" if is_final else f"{level} Algorithm 4"
+    look = next((c.method for c in experiment.comparisons if c.method in _LOOKS), None)
+    fixed = _LOOKS[look] if look else f"{level} Algorithm 4"
     grid = _grid("value", "lift", fixed, f"{level} sequential")
     for metric in experiment.metric_values:
         own = [each for each in view.comparisons if each.comparison.metric == metric]
-        guardrail = own[0].guardrail if own else None
-        margin = f"margin {percent(guardrail.margin)}" if guardrail else ""
-        grid.add_row(_plain(metric, "bold"), "", "", "", Text(margin, "dim"))
-        for variant, value, effect in _arms(experiment, metric, own, is_final):
+        role = "secondary" * (experiment.role(metric) == "secondary")
+        role = f"margin {own[0].margin}" if own and own[0].margin else role
+        grid.add_row(_plain(metric, "bold"), "", "", "", Text(role, "dim"))
+        for variant, value, effect in _arms(experiment, metric, own, look):
             grid.add_row(_plain(f"  {variant}"), *map(Text, (_number(value), *effect)))
     return grid
 
 
 def _arms(
-    experiment: ExperimentReport, metric: str, views: list[ComparisonView], is_final: bool
+    experiment: ExperimentReport, metric: str, views: list[ComparisonView], look: str | None
 ) -> Iterator[tuple[str, float | None, list[str]]]:
     """One metric's rows. The control is repeated where other phases give it another value."""
     shown = None
@@ -83,19 +83,19 @@ def _arms(
         if _number(control) != shown:
             shown = _number(control)
             yield experiment.control, control, ["control"]
-        yield view.comparison.variant, value, _effect(view, is_final)
+        yield view.comparison.variant, value, _effect(view, look)
     compared = {experiment.control, *(view.comparison.variant for view in views)}
     for variant, value in experiment.metric_values[metric].items():
         if variant not in compared:
             yield variant, value, ["closed"]
 
 
-def _effect(view: ComparisonView, is_final: bool) -> list[str]:
+def _effect(view: ComparisonView, look: str | None) -> list[str]:
     fixed, sequential = view.interval("bootstrap_clt"), view.interval("sequential")
     is_unbounded = sequential.lower is None and fixed.lower is not None
-    once = _UNDEFINED if is_final else _bounds(fixed)
-    if view.comparison.method == "final":
-        once = _bounds(view.interval("final"))
+    once = _UNDEFINED if look else _bounds(fixed)
+    if view.comparison.method == look:
+        once = _bounds(view.interval(view.comparison.method))
     return [_estimate(fixed), once, "unbounded" if is_unbounded else _bounds(sequential)]
 
 

@@ -26,13 +26,19 @@ from monitor.report import (
     SegmentReport,
     Severity,
 )
-from monitor.report.wording import duration, percent, readable_time, split
+from monitor.report.wording import duration, margin, percent, readable_time, split
 
 _ACTIONS = {
     Action.SHIP: "Ship",
     Action.ROLL_BACK: "Roll back",
     Action.WAIT: "Wait",
     Action.INCONCLUSIVE: "Inconclusive",
+}
+_INTERVAL_NAMES = {
+    "sequential": "sequential",
+    "final": "final look's",
+    "planned": "planned test's",
+    "rare_events": "rare events'",
 }
 _STATES = {1: "better", -1: "worse", 0: "unclear"}
 
@@ -55,6 +61,8 @@ class DecisionView(NamedTuple):
     grounds: list[str]
     forecast: str | None
     """While it waits for a gain, when the first goal would show one."""
+    steps: list[str]
+    """If it needs attention, what to do."""
 
 
 class PhaseView(NamedTuple):
@@ -143,8 +151,13 @@ class ExperimentView:
     def decisions(self) -> Iterator[DecisionView]:
         for each in self.report.decisions:
             grounds = [ground.explanation for ground in each.grounds]
-            headline = _ACTIONS[each.action]
-            yield DecisionView(each.variant, each.action, headline, grounds, self._forecast(each))
+            headline, steps = _ACTIONS[each.action], []
+            if each.needs_attention:
+                headline += " (needs attention)"
+                own = (n for n in self.report.notices if n.variant in (None, each.variant))
+                steps = list(dict.fromkeys(n.remedy for n in own if n.needs_attention))
+            forecast = None if steps else self._forecast(each)
+            yield DecisionView(each.variant, each.action, headline, grounds, forecast, steps)
 
     @property
     def phases(self) -> Iterator[PhaseView]:
@@ -219,24 +232,37 @@ class ComparisonView:
 
     @property
     def limit(self) -> float | None:
-        """The lift at which a guardrail's margin is used up."""
+        """The lift at which a guardrail's margin is used up, if there is one."""
         if not self.guardrail:
             return None
-        margin = self.guardrail.margin
-        return margin if self.comparison.better == "lower" else -margin
+        size = 1 if self.guardrail.scale == "relative" else abs(self.comparison.control_value or 0)
+        return -self.comparison.gain_sign * self.guardrail.margin / size if size else None
+
+    @property
+    def margin(self) -> str | None:
+        return self.guardrail and margin(self.guardrail.margin, self.guardrail.scale)
+
+    @property
+    def closed(self) -> "ComparisonView | None":
+        """The same over closed windows, while some are open."""
+        closed = self.comparison.closed if self.comparison.has_open_windows else None
+        return closed and ComparisonView(self.experiment, closed, None)
 
     @property
     def statements(self) -> list[Statement]:
         """A goal's verdict, a guardrail's status, or both. Until ready, only why it is not."""
+        guardrail = self.guardrail
+        status = [self._status(guardrail)] if guardrail else []
         if not self.comparison.ready:
-            return [self._waiting()]
-        verdict = [self._verdict()] if self.role == "goal" else []
-        return verdict + ([self._status(self.guardrail)] if self.guardrail else [])
+            is_bounded = guardrail and guardrail.worst_harm is not None and self.role != "goal"
+            return status if is_bounded else [self._waiting()]
+        return ([] if self.role == "guardrail" else [self._verdict()]) + status
 
     @property
     def remarks(self) -> list[str]:
-        """Sentences on when a verdict may come, and on what CUPED did."""
-        return [sentence(text) for text in (self.forecast, self._adjustment()) if text]
+        """Sentences on when a verdict may come, on closed windows, and on what CUPED did."""
+        texts = self.forecast, self._progress(), self._closed_windows(), self._adjustment()
+        return [sentence(text) for text in texts if text]
 
     @property
     def overview(self) -> Statement:
@@ -265,12 +291,18 @@ class ComparisonView:
         return Statement("waiting", f"No verdict on {variant} yet", why, line)
 
     def _verdict(self) -> Statement:
-        comparison, control = self.comparison, self.experiment.control
-        metric, variant, state = comparison.metric, comparison.variant, _STATES[comparison.verdict]
-        is_final = comparison.method == "final"
-        interval = "The final look's interval" if is_final else "The sequential interval"
-        if comparison.verdict:
-            headline = f"{variant} is {state} than {control}"
+        comparison, control = self.comparison.deciding, self.experiment.control
+        metric, variant = comparison.metric, comparison.variant
+        state = _STATES[self.comparison.verdict]
+        is_final, among = comparison.method == "final", ""
+        if self.comparison.has_open_windows:
+            among = " so far" if comparison is self.comparison else " over closed windows"
+        interval = f"The {_INTERVAL_NAMES[comparison.method]} interval{among}"
+        if not comparison.ready:
+            why = "too few users' windows have closed"
+            return Statement("waiting", f"No verdict on {variant} yet", why, f"{metric}: no verdict on {variant}: {why}.")
+        if self.comparison.verdict:
+            headline = f"{variant} is {state} than {control}{among}"
             detail = f"{interval} excludes zero{'' if is_final else ', however often you look'}."
             look = " at the final look" * is_final
             direction = " (lower is better)" * (comparison.better == "lower")
@@ -279,14 +311,14 @@ class ComparisonView:
         if lift is not None and not is_final:
             detail += f" So far only a lift beyond ±{lift:.{1 if lift >= 0.01 else 2}%} would show."
         reach = "" if lift is None else f"; a lift of {signed(lift)[1:]} would show"
-        line = f"{metric}: {variant} is not clearly different from {control}{reach}."
+        line = f"{metric}: {variant} is not clearly different from {control}{among}{reach}."
         headline = f"No clear difference between {variant} and {control}"
         return Statement(state, headline, detail, line)
 
     def _status(self, guardrail: Guardrail) -> Statement:
         harm = "a rise" if self.comparison.better == "lower" else "a fall"
         if guardrail.margin:
-            harm += f" of more than {percent(guardrail.margin)}"
+            harm += f" of more than {self.margin}"
         status, detail = {
             GuardrailStatus.SAFE: ("is safe", f"{harm} is ruled out"),
             GuardrailStatus.BREACHED: (
@@ -298,6 +330,19 @@ class ComparisonView:
         headline = f"{guardrail.variant} {status}"
         line = f"{guardrail.metric}: {headline}: {detail}."
         return Statement(_STATES[guardrail.status.sign], headline, detail, line)
+
+    def _progress(self) -> str | None:
+        if self.comparison.verdict or not (plan := self.comparison.settled.plan):
+            return None
+        return f"it has {plan.progress:.0%} of the information that the plan needs"
+
+    def _closed_windows(self) -> str | None:
+        if not (view := self.closed) or None in (values := (view.comparison.control_value, view.comparison.value)):
+            return None
+        closed, lift = view.comparison, view.interval("bootstrap_clt").estimate
+        text = f"over the {closed.control_users + closed.users:,} users whose window has closed, "
+        text += "{} has {:.4g} and {} has {:.4g}".format(self.experiment.control, values[0], closed.variant, values[1])
+        return text if lift is None else f"{text} ({signed(lift, view.scale)})"
 
     def _adjustment(self) -> str | None:
         if (removed := self.comparison.variance_reduction) is None:

@@ -2,7 +2,7 @@
 
 from monitor.config import Definition
 from monitor.config.measures import Kind
-from monitor.metrics.estimate import ArmSums, At, Estimate, rule_of
+from monitor.metrics.estimate import ArmSums, At, Estimate
 from monitor.metrics.quantiles import Quantiles
 from monitor.metrics.ratios import Ratios
 from monitor.stats.comparison import Rule
@@ -20,7 +20,6 @@ def estimates_of(
     definition: Definition, sums: ArmSums, rule: Rule | None = None, stream: int = 0
 ) -> list[Estimate]:
     """One for each kind of metric that the definition has. `rule` is its own unless given."""
-    rule = rule or rule_of(definition)
     return [
         _ESTIMATORS[kind](definition, metrics, sums, rule, stream)
         for kind, metrics in definition.metrics_by_kind.items()

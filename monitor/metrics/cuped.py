@@ -25,7 +25,9 @@ class Adjusted(NamedTuple):
     covariates: Arm
     """Likewise, c over users. Unless the split is flawed, arms differ in it only by chance."""
     moments: Floats
-    """[..., phase, variant, metric, 3, 3]: the sums over users of z z', with z = (1, x, y)."""
+    """[..., phase, variant, metric, 4, 4]: the sums over users of z z', with z = (1, x, y, c)."""
+    recentring: Floats
+    """[..., phase, variant, metric]: what each numerator gains for a unit of c in any arm."""
 
 
 def adjust(
@@ -40,14 +42,16 @@ def adjust(
     # Each replicate has its own r0, as it has its own users.
     r0 = _ratio(x0.sum(axis=-3, keepdims=True), y0.sum(axis=-3, keepdims=True))
     covariate = (x0 - r0 * y0) * varies[..., None]
-    mapping = np.zeros((*theta.shape, 3, 5))
-    mapping[..., :3] = np.eye(3)
-    mapping[..., 1, 3], mapping[..., 1, 4] = -theta, theta * earlier_ratio
+    mapping = np.zeros((*theta.shape, 4, 5))
+    mapping[..., :4] = np.eye(4)
+    mapping[..., 3, 4] = -earlier_ratio
+    mapping[..., 1, :] -= theta[..., None] * mapping[..., 3, :]
     is_open = (headcount.shares * headcount.users > 0)[..., None, None]
     return Adjusted(
         arms=Arm(plain.x - is_open * theta[..., None] * covariate, plain.y),
         covariates=Arm(is_open * covariate, is_open * users),
         moments=mapping @ products @ mapping.swapaxes(-1, -2),
+        recentring=theta * _ratio(y0[..., 0], y0[..., 0].sum(axis=-2, keepdims=True)),
     )
 
 

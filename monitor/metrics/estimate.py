@@ -5,18 +5,19 @@ the whole experiment, each value of a segment, and many blank tests at once.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from monitor.arrays import Flags, Floats, Ints
+from monitor.arrays import Floats, Ints
 from monitor.config import Definition
 from monitor.counting.population import Headcount
-from monitor.report import Reason
+from monitor.report import ByAge, Parts, Reason, Shift
 from monitor.stats.comparison import Inference, Rule
 from monitor.stats.quantiles import Histogram
+from monitor.stats.rare_events import RareEvents
 
 PairCells = tuple[Ints, Ints]
 """An index into [phase, variant] that gives [shared phase, arm], with the control first."""
@@ -25,16 +26,34 @@ At = tuple[int, ...]
 """The place of one comparison: on any leading axes, and then its treatment's and its metric's."""
 
 
-def rule_of(definition: Definition) -> Rule:
-    """How an experiment spends its allowed false verdicts over its comparisons and looks."""
+def rule_of(definition: Definition, metrics: Sequence[str]) -> Rule:
+    """How an experiment spends its allowed false verdicts over these metrics and its looks.
+
+    Goals share them with each other alone, since a guardrail can only stop a ship. A secondary
+    metric shares them with nothing.
+    """
     settings = definition.settings
-    comparisons = len(definition.treatments) * len(settings.all_metrics)
+    counts = dict.fromkeys(
+        settings.guardrails, corrected_for(definition, len(settings.deciding_metrics))
+    ) | dict.fromkeys(settings.metrics, corrected_for(definition, len(settings.metrics)))
+    sides = {
+        goal: 1 if definition.config.metrics[goal].better == "higher" else -1
+        for goal in (settings.metrics if settings.power else ())
+    }
     return Rule(
         confidence=settings.confidence,
         expected_lift=settings.expected_lift,
-        comparisons=comparisons if settings.correction == "bonferroni" else 1,
+        comparisons=tuple(counts.get(metric, 1) for metric in metrics),
         has_final_look=settings.final_look,
+        power=settings.power,
+        planned_sides=tuple(sides.get(metric, 0) for metric in metrics),
     )
+
+
+def corrected_for(definition: Definition, metrics: int) -> int:
+    """The number of comparisons that `correction` makes of this many metrics."""
+    is_corrected = definition.settings.correction == "bonferroni"
+    return len(definition.treatments) * metrics if is_corrected else 1
 
 
 def pair_places(definition: Definition) -> tuple[list[int], list[int]]:
@@ -76,6 +95,8 @@ class ArmSums(NamedTuple):
     """By their place in `Definition.histogram_places`, with the axes [..., variant, phase]."""
     moments: Floats | None = None
     """[..., phase, variant, measure, measure]: the sums over users of products of their totals."""
+    late_moments: Floats | None = None
+    """As in `Tally`."""
 
 
 class Estimate(ABC):
@@ -93,12 +114,12 @@ class Estimate(ABC):
         definition: Definition,
         metrics: tuple[str, ...],
         sums: ArmSums,
-        rule: Rule,
+        rule: Rule | None = None,
         stream: int = 0,
     ) -> None:
         """Estimates that will be compared with each other need different `stream`s of noise."""
         self.definition, self.metrics, self.sums = definition, metrics, sums
-        self.inference = self._infer(rule, stream)
+        self.inference = self._infer(rule or rule_of(definition, metrics), stream)
 
     def reasons(self, at: At) -> tuple[Reason, ...]:
         """Why the data of one comparison supports no verdict, if it does not."""
@@ -113,8 +134,20 @@ class Estimate(ABC):
         """Standard errors by scale from a formula, if the kind has one and the sums allow it."""
         return None
 
-    def differed_before(self) -> Flags | None:
-        """With CUPED, where the arms differed before the start by more than chance."""
+    def before_start(self, at: At) -> Shift | None:
+        """With CUPED, how the arms differed before the start."""
+        return None
+
+    def parts(self, at: At) -> Parts | None:
+        """For a ratio of two measures, how each of them has moved by itself."""
+        return None
+
+    def by_age(self, at: At) -> ByAge | None:
+        """With a ledger, the lift in each user's first days and the lift after them."""
+        return None
+
+    def rare_events(self, at: At) -> RareEvents | None:
+        """For a rate of bad events that are too few for the bootstrap, their counts."""
         return None
 
     @abstractmethod

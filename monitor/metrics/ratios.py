@@ -1,22 +1,25 @@
 """Metrics that are one sum over another, or over the users that the planned shares imply."""
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
+from functools import cached_property
 from math import isfinite
 
 import numpy as np
 from scipy.special import ndtr
 
-from monitor.arrays import Flags, Floats
-from monitor.config import Definition, Metric
+from monitor.arrays import Floats
+from monitor.config import USERS, Definition, Metric
 from monitor.counting.population import Headcount
 from monitor.metrics import cuped
-from monitor.metrics.estimate import At, Estimate, pair_places, pair_users, rule_of
-from monitor.report import Reason
-from monitor.stats.clt import ArmStatistics, arm_statistics, clt_standard_errors
+from monitor.metrics.estimate import At, Estimate, pair_cells, pair_places, pair_users, rule_of
+from monitor.report import ByAge, Parts, Reason, Shift
+from monitor.stats.clt import ArmStatistics, EstimatedBaseline, arm_statistics, clt_standard_errors, two_lifts
 from monitor.stats.comparison import MIN_EFFECTIVE_USERS, Inference, Rule, compare
-from monitor.stats.estimators import Arm, divide
+from monitor.stats.estimators import Arm, divide, relative_effect
 from monitor.stats.intervals import bootstrap_se
+from monitor.stats.rare_events import RareEvents
 from monitor.stats.strata import stratified, stratum_weights
 
 _CANCELLED = 1e-12  # a total this small beside its replicates is what rounding left of a zero
@@ -27,7 +30,7 @@ class Ratios(Estimate):
     """The paper's estimators. With `cuped`, they are adjusted wherever the sums have moments."""
 
     def _infer(self, rule: Rule, stream: int) -> Inference:
-        definition, (sums, headcount, _, moments) = self.definition, self.sums
+        definition, (sums, headcount, _, moments, _) = self.definition, self.sums
         self.arms = arms_of(definition, sums, headcount)
         self._adjusted = None
         plain = self.inference = contrast(definition, self.arms, headcount, rule)
@@ -37,8 +40,12 @@ class Ratios(Estimate):
         self._adjusted = cuped.adjust(definition, self.arms, sums, moments, headcount)
         adjusted = contrast(definition, self._adjusted.arms, headcount, rule)
         # It is ready no sooner than the plain one, since a covariate adds no users.
-        se = np.where(plain.has_variance, adjusted.se, np.nan)
-        return replace(adjusted, se=se, effective_users=plain.effective_users)
+        # Its arms share the error of the covariate's mean, which would pass for skew.
+        errors = [bootstrap_se(each.effects("absolute")) for each in (plain, adjusted)]
+        se = np.where(plain.has_variance, errors[1] * divide(plain.se, errors[0]), np.nan)
+        noise = adjusted.noise * divide(se, adjusted.se)
+        multiplier, users = rule.multiplier(noise), plain.effective_users
+        return replace(adjusted, se=se, noise=noise, multiplier=multiplier, effective_users=users)
 
     def _own_reason(self, at: At) -> Reason | None:
         inference = self.inference
@@ -57,20 +64,79 @@ class Ratios(Estimate):
 
     def clt_errors(self) -> dict[str, Floats] | None:
         """Standard errors by scale, from the paper's Algorithm 3. They need the moments."""
-        definition, (_, headcount, _, moments) = self.definition, self.sums
+        definition, (_, headcount, _, moments, _) = self.definition, self.sums
         if moments is None:
             return None
-        moments = self._adjusted.moments if self._adjusted else _metric_moments(definition, moments)
-        return _algorithm_3(definition, moments, self.arms, headcount, self.inference)
+        adjusted = self._adjusted
+        moments = adjusted.moments if adjusted else _metric_moments(definition, moments)
+        baseline = _estimated_baseline(definition, adjusted) if adjusted else None
+        return _algorithm_3(definition, moments, self.arms, headcount, self.inference, baseline)
 
-    def differed_before(self) -> Flags | None:
-        if self._adjusted is None:
+    def before_start(self, at: At) -> Shift | None:
+        if self._adjusted is None or not self.inference.effective_users[at] >= MIN_EFFECTIVE_USERS:
             return None
+        z = np.nan_to_num(self._covariate_z.item(at))
+        is_clear = 2 * ndtr(-abs(z)) * self._covariate_z.size < _DIFFERED_P_VALUE
+        return Shift(None, float(z), bool(is_clear))
+
+    @cached_property
+    def _covariate_z(self) -> Floats:
+        assert self._adjusted is not None
         control, treatments = paired(self.definition, self._adjusted.covariates)
         gaps = treatments.value - control.value
-        p_values: Floats = 2 * ndtr(-np.abs(divide(gaps[..., 0], bootstrap_se(gaps))))
-        is_clear = p_values * p_values.size < _DIFFERED_P_VALUE
-        return is_clear & (self.inference.effective_users >= MIN_EFFECTIVE_USERS)
+        return divide(gaps[..., 0], bootstrap_se(gaps))
+
+    def parts(self, at: At) -> Parts | None:
+        metric, (sums, headcount, *_) = _metrics(self.definition)[at[1]], self.sums
+        if metric.denominator in (None, USERS):
+            return None
+        per = USERS if self.definition.settings.per_user else None
+        each = [Metric(numerator=measure, denominator=per) for measure in metric.measures]
+        arms = paired(self.definition, arms_of(self.definition, sums, headcount, each))
+        control, treatment = arms[0].value[0], arms[1].value[at[0]]
+        lifts = relative_effect(control[:, 0], treatment[:, 0])
+        errors = divide(bootstrap_se(treatment - control), np.abs(control[:, 0]))
+        return Parts(*self._shifts(at, lifts, errors))
+
+    def by_age(self, at: At) -> ByAge | None:
+        definition, moments = self.definition, self.sums.late_moments
+        metric, uncapped = _metrics(definition)[at[1]], definition.uncapped_measures
+        if moments is None or definition.columns[metric.measure] not in uncapped:
+            return None
+        x, y = (definition.columns[m] for m in (metric.measure, metric.denominator or USERS))
+        if y not in (*uncapped, definition.columns[USERS]):
+            return None
+        early = [uncapped.index(column) if column in uncapped else -1 for column in (x, y)]
+        z = np.array([*early, *(place + len(uncapped) * (place >= 0) for place in early), -1])
+        own = moments[pair_cells(definition)[at[0]]][..., z[:, None], z]
+        # By the pair together, so that a treatment whose users never return is judged too.
+        totals, squares = own[..., 2:4, -1].sum(axis=0), own[..., [2, 3], [2, 3]].sum(axis=0)
+        smaller_part = _smaller_part(*own[..., -1, -1].sum(axis=0))
+        worth = divide(totals.sum(axis=0) ** 2, squares.sum(axis=0)) * smaller_part
+        if not (worth >= MIN_EFFECTIVE_USERS).all():
+            return None
+        lifts, covariance = two_lifts(own)
+        contrasts = np.array([[1, 0], [0, 1], [-1, 1]])
+        errors = np.sqrt(np.maximum(np.diag(contrasts @ covariance @ contrasts.T), 0))
+        return ByAge(*self._shifts(at, contrasts @ lifts, errors))
+
+    def _shifts(self, at: At, lifts: Floats, errors: Floats) -> list[Shift]:
+        rule = replace(self.inference.rule.of(at[1]), expected_lift=None)
+        z = np.nan_to_num(divide(lifts, errors))
+        rows = zip(lifts.tolist(), z.tolist(), np.abs(z) > rule.multiplier(errors), strict=True)
+        return [Shift(lift if isfinite(lift) else None, z, bool(c)) for lift, z, c in rows]
+
+    def rare_events(self, at: At) -> RareEvents | None:
+        definition, (_, headcount, _, moments, _) = self.definition, self.sums
+        metric, cells = _metrics(definition)[at[1]], pair_cells(definition)[at[0]]
+        if metric.better != "lower" or self.inference.effective_users[at] >= MIN_EFFECTIVE_USERS:
+            return None
+        x, y = self.arms.x[cells][..., at[1], :], self.arms.y[cells][..., at[1], 0]
+        column = definition.columns[metric.measure]
+        squares = bootstrap_se(x) ** 2 if moments is None else moments[cells][..., column, column]
+        if min(x[..., 0].min(), y.min()) < 0 or not (y.prod(axis=1) > 0).any():
+            return None
+        return RareEvents(x[..., 0], squares, y, headcount.shares[cells])
 
     def arms_at(self, sums: Floats, headcount: Headcount) -> Arm:
         """Its arms from the sums of an earlier moment, adjusted with today's coefficients."""
@@ -80,9 +146,14 @@ class Ratios(Estimate):
         return cuped.adjust(self.definition, arms, sums, moments, headcount).arms
 
 
-def arms_of(definition: Definition, sums: Floats, headcount: Headcount) -> Arm:
-    """Every arm's sums as [..., phase, variant, metric, 1 + M]. A closed or empty one's are 0."""
-    metrics, columns = _metrics(definition), definition.columns
+def arms_of(
+    definition: Definition, sums: Floats, headcount: Headcount, metrics: Sequence[Metric] = ()
+) -> Arm:
+    """Every arm's sums as [..., phase, variant, metric, 1 + M]. A closed or empty one's are 0.
+
+    They are for the definition's own ratios, unless other `metrics` are given.
+    """
+    metrics, columns = metrics or _metrics(definition), definition.columns
     shares = headcount.shares * (headcount.users > 0)
     by_share = shares[..., None] * headcount.total[..., None, :]
     x = sums.take([columns[metric.measure] for metric in metrics], axis=-2)
@@ -121,7 +192,7 @@ def contrast(
         *paired(definition, arms),
         users=(users[0][..., None], users[1][..., None]),
         smaller_part=smaller_part[..., None],
-        rule=rule or rule_of(definition),
+        rule=rule or rule_of(definition, definition.summed_metrics),
     )
 
 
@@ -134,7 +205,8 @@ def _metric_moments(definition: Definition, moments: Floats) -> Floats:
 
 
 def _algorithm_3(
-    definition: Definition, moments: Floats, arms: Arm, headcount: Headcount, inference: Inference
+    definition: Definition, moments: Floats, arms: Arm, headcount: Headcount, inference: Inference,
+    baseline: EstimatedBaseline | None,
 ) -> dict[str, Floats]:
     """Standard errors by scale, from moments [..., phase, variant, metric, 3, 3]."""
     users = headcount.total[..., :1, None]
@@ -147,8 +219,23 @@ def _algorithm_3(
     a, b = _by_phase(definition, arms)
     weights = stratum_weights(a.y[..., 0], b.y[..., 0], axis=-3)
     is_ratio = np.array([metric.denominator is not None for metric in _metrics(definition)])
-    errors = clt_standard_errors(control, treatments, users, is_ratio, weights, axis=-3)
+    errors = clt_standard_errors(control, treatments, users, is_ratio, weights, -3, baseline)
     return {scale: np.where(inference.has_variance, se, np.nan) for scale, se in errors.items()}
+
+
+def _estimated_baseline(definition: Definition, adjusted: cuped.Adjusted) -> EstimatedBaseline:
+    x, y, with_c = adjusted.arms.x[..., 0], adjusted.arms.y[..., 0], adjusted.moments[..., 3]
+    # With no denominator, y does not depend on which users are in the arm.
+    is_ratio = np.array([metric.denominator is not None for metric in _metrics(definition)])
+    crossed = with_c[..., 1] - is_ratio * divide(x, y) * with_c[..., 2]
+    control, treatments = pair_places(definition)
+
+    def by_arm(sums: Floats) -> tuple[Floats, Floats]:
+        values = divide(sums, y)
+        return values.take(control, axis=-2), values.take(treatments, axis=-2)
+
+    variance = with_c[..., 3].sum(axis=-2, keepdims=True)
+    return EstimatedBaseline(by_arm(adjusted.recentring), by_arm(crossed), variance)
 
 
 def _metrics(definition: Definition) -> list[Metric]:

@@ -7,7 +7,7 @@ import numpy as np
 from monitor.arrays import Flags, Floats, Ints
 from monitor.config import Definition
 from monitor.metrics import ArmSums, Estimate, estimates_of
-from monitor.metrics.estimate import rule_of
+from monitor.metrics.estimate import corrected_for
 from monitor.stats.comparison import Rule, differs
 
 
@@ -30,9 +30,10 @@ def segment_estimates(
 
 def _segment_rule(definition: Definition) -> Rule:
     """Every value of every segment is one more comparison, whatever `correction` says."""
-    rule, segments = rule_of(definition), definition.config.segments
-    values = sum(len(segments[name].labels) for name in definition.settings.segments)
-    return replace(rule, comparisons=rule.comparisons * values, has_final_look=False)
+    settings, segments = definition.settings, definition.config.segments
+    values = sum(len(segments[name].labels) for name in settings.segments)
+    comparisons = corrected_for(definition, len(settings.deciding_metrics)) * values
+    return Rule(settings.confidence, settings.expected_lift, comparisons)
 
 
 def _of_the_rest(sums: ArmSums, is_sound: Flags) -> ArmSums:

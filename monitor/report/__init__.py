@@ -4,10 +4,15 @@ None stands for an undefined number. Times are seconds since the epoch.
 """
 
 from monitor.report.comparisons import (
+    ByAge,
     Comparison,
+    Harm,
     HistoryPoint,
     Interval,
+    Parts,
+    Plan,
     SegmentComparison,
+    Shift,
 )
 from monitor.report.decisions import (
     Action,
@@ -35,6 +40,7 @@ from monitor.report.notices import Cause, Code, EventCode, Notice, Reason, SetAs
 __all__ = [
     "Action",
     "Attribution",
+    "ByAge",
     "Cause",
     "Code",
     "Comparison",
@@ -46,11 +52,14 @@ __all__ = [
     "ExperimentReport",
     "Guardrail",
     "GuardrailStatus",
+    "Harm",
     "Health",
     "HistoryPoint",
     "Interval",
     "Notice",
+    "Parts",
     "PhaseReport",
+    "Plan",
     "Rationale",
     "Reason",
     "RecordCounts",
@@ -59,6 +68,7 @@ __all__ = [
     "SegmentReport",
     "SetAside",
     "Severity",
+    "Shift",
     "SuggestedPhase",
     "set_aside_report",
 ]

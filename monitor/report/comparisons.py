@@ -10,7 +10,7 @@ class Interval(NamedTuple):
     scale: str
     """absolute or relative."""
     method: str
-    """bootstrap_clt, percentile, sequential, clt, or final once the final look is taken."""
+    """bootstrap_clt, percentile, sequential or clt; or one that `Comparison.method` names."""
     estimate: float | None
     lower: float | None
     upper: float | None
@@ -28,6 +28,49 @@ class HistoryPoint(NamedTuple):
     """`lower` and `upper` are the bounds of the one-look interval, Algorithm 4."""
     sequential_lower: float | None
     sequential_upper: float | None
+
+
+class Shift(NamedTuple):
+    """How far a treatment is from the control in some figure that a check looks at."""
+
+    lift: float | None
+    z: float
+    """In standard errors."""
+    is_clear: bool
+    """It is beyond chance, however often one looks."""
+
+
+class Parts(NamedTuple):
+    """A ratio's two measures, each taken per user."""
+
+    numerator: Shift
+    denominator: Shift
+
+
+class ByAge(NamedTuple):
+    """The lift before each user's third day is over, the lift after it, and the change."""
+
+    early: Shift
+    late: Shift
+    change: Shift
+
+
+class Harm(NamedTuple):
+    """The range of a guardrail's harm, on its margin's scale. A gain is negative."""
+
+    least: float | None
+    worst: float | None
+
+
+class Plan(NamedTuple):
+    """How far a goal of a planned test has got."""
+
+    progress: float
+    """Its information over that at the planned end."""
+    conditional_power: float
+    """The chance that a gain shows by then, were the expected lift true from now on."""
+    is_over: bool
+    """That chance is too small to go on for."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,7 +97,7 @@ class Comparison(_Compared):
     """The smallest relative effect that would give a verdict now."""
     intervals: tuple[Interval, ...]
     method: str = "sequential"
-    """The interval that the verdict follows: sequential, or final after the final look."""
+    """The interval that the verdict follows: sequential, final, planned or rare_events."""
     control_value: float | None = None
     value: float | None = None
     """The two values compared, over the phases in which both arms were open."""
@@ -64,13 +107,68 @@ class Comparison(_Compared):
     """With `cuped`, the share of the effect's variance that it removed."""
     unadjusted: tuple[Interval, ...] = ()
     """With `cuped`, the intervals without it."""
-    differed_before: bool = False
-    """With `cuped`, the arms differed on this metric before the start by more than chance."""
+    control_users: int = 0
+    users: int = 0
+    """Of the two arms, in the phases in which both were open."""
+    z: float | None = None
+    """The effect in standard errors."""
+    before_start: Shift | None = None
+    """With `cuped`, how the arms differed before the start. It has no lift."""
+    parts: Parts | None = None
+    by_age: ByAge | None = None
+    """These two are only for a goal whose interval excludes zero."""
+    affected: tuple[float, float] | None = None
+    """Where bad events are too few for the bootstrap, the users of each arm who have had them."""
+    harm: Harm | None = None
+    """Only for a guardrail."""
+    plan: Plan | None = None
+    closed: "Comparison | None" = None
+    """For a metric with a window, the same over only the users whose window has closed."""
+    follows_closed: bool = False
+    """Only `closed` can show a gain, or that a guardrail is safe."""
+
+    @property
+    def differed_before(self) -> bool:
+        """With `cuped`, the arms differed on this metric before the start by more than chance."""
+        return self.before_start is not None and self.before_start.is_clear
 
     @property
     def verdict(self) -> int:
         """1 if better than the control, -1 if worse, else 0."""
-        return _toward_better(self.interval("absolute", self.method).significant, self.better)
+        deciding = self.deciding
+        return deciding.side(deciding.method)
+
+    @property
+    def deciding(self) -> "Comparison":
+        """The one that gives the verdict: `settled`, unless only open windows show harm."""
+        return next(iter(self.showing_harm), self.settled)
+
+    @property
+    def settled(self) -> "Comparison":
+        """The one that can show a gain: that over closed windows if it is followed, or itself."""
+        return self.closed if self.closed and self.follows_closed else self
+
+    @property
+    def showing_harm(self) -> list["Comparison"]:
+        """Those of `settled` and itself that are clearly worse."""
+        settled = self.settled
+        shown = [settled] * (settled.side(settled.method) < 0)
+        # One final look is all that is allowed for.
+        method = "sequential" if self.method == "final" and settled.ready else self.method
+        return shown + [self] * (settled is not self and self.side(method) < 0)
+
+    @property
+    def has_open_windows(self) -> bool:
+        return bool(self.closed and self.closed.users + self.closed.control_users < self.users + self.control_users)
+
+    @property
+    def gain_sign(self) -> int:
+        """1 if a rise is a gain, and -1 if a fall is."""
+        return _toward_better(1, self.better)
+
+    def side(self, method: str) -> int:
+        """1 if its own interval of this method shows a gain, -1 if harm, else 0."""
+        return _toward_better(self.interval("absolute", method).significant, self.better)
 
     def interval(self, scale: str = "relative", method: str = "bootstrap_clt") -> Interval:
         return _found(self.intervals, scale, method)

@@ -31,9 +31,11 @@ class DecisionReason(StrEnum):
     NOT_READY = "not_ready"
     NO_GOAL_BETTER = "no_goal_better"
     GUARDRAIL_UNKNOWN = "guardrail_unknown"
+    HELD = "held"
     MIN_DURATION = "min_duration"
     END_UNREAD = "end_unread"
     ENDED = "ended"
+    PLAN_OVER = "plan_over"
     SET_ASIDE = "set_aside"
 
 

@@ -59,6 +59,8 @@ class CupedCoverage:
     period_seconds: float
     available_seconds: float
     users_with_history_share: float | None
+    splits_a_date: bool = False
+    """Events seem to have only a date, and `start` falls within a day."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -129,7 +131,12 @@ class ExperimentReport:
     edit_since: float | None = None
     """Events before this time had left the log, and remain as an earlier config counted them."""
     goals: tuple[str, ...] = ()
-    """The metrics that a treatment should improve. The others are only guardrails."""
+    """The metrics that a treatment should improve."""
+    secondary: tuple[str, ...] = ()
+    """Those that decide nothing. The rest are only guardrails."""
+    waived: tuple[str, ...] = ()
+    """The codes of the notices that hold nothing back."""
+    power: float | None = None
     decisions: tuple[Decision, ...] = ()
     """One for each treatment. A variant that is never open beside the control is not one."""
     guardrails: tuple[Guardrail, ...] = ()
@@ -152,6 +159,8 @@ class ExperimentReport:
     """Ids given up before their time, because too many were held."""
     open_windows: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     """By measure with a window, and variant: the share of users whose window is still open."""
+    windows: Mapping[str, float] = field(default_factory=dict)
+    """By metric with a window: the seconds from a user's first exposure until it has closed."""
     cuped: CupedCoverage | None = None
     event_span: tuple[float, float] | None = None
     """From `start`, or else the first event, to the newest event. Stray times are left out."""
@@ -170,8 +179,15 @@ class ExperimentReport:
         """The sentences of three kinds of notice. `notices` has these and all the others."""
         return tuple(each.sentence for each in self.notices if each.code in _IN_WARNINGS)
 
+    @property
+    def needs_attention(self) -> bool:
+        """Something that waiting will not mend holds back the decision on some treatment."""
+        return any(decision.needs_attention for decision in self.decisions)
+
     def role(self, metric: str) -> str:
-        """goal or guardrail. A metric that is both is a goal."""
+        """goal, guardrail or secondary. A metric that is both of the first two is a goal."""
+        if metric in self.secondary:
+            return "secondary"
         is_guarded = any(each.metric == metric for each in self.guardrails)
         return "guardrail" if is_guarded and metric not in self.goals else "goal"
 
@@ -226,7 +242,7 @@ def set_aside_report(
         newest_event_time=None,
         coverage=Coverage(),
         attribution=None,
-        decisions=tuple(Decision(variant, Action.WAIT, grounds) for variant in treatments),
+        decisions=tuple(Decision(variant, Action.WAIT, grounds, None, True) for variant in treatments),
         notices=(fault.notice(),),
         set_aside=fault,
     )

@@ -18,7 +18,7 @@ class Severity(StrEnum):
     WARNING = auto()
     """A reason to doubt the figures, or to look into why there is no verdict."""
     ERROR = auto()
-    """Results are withheld, and more data of the same kind will not change that."""
+    """Results or a decision are withheld, and waiting will not change that."""
 
 
 class Reason(StrEnum):
@@ -73,6 +73,11 @@ class Code(StrEnum):
     OUTCOMES_OVERFLOWED = auto()
     IDS_FORGOTTEN = auto()
     DIFFERED_BEFORE_START = auto()
+    DENOMINATOR_MOVED = auto()
+    OTHER_GOAL_DOUBTFUL = auto()
+    EFFECT_FADING = auto()
+    GUARDRAIL_TOO_RARE = auto()
+    LIFT_RULED_OUT = auto()
     SEGMENT_SAMPLE_RATIO_MISMATCH = auto()
     SEGMENT_WORSE = auto()
     OUTCOMES_UNCLAIMED = auto()
@@ -109,7 +114,9 @@ class Notice:
     text: str
     remedy: str
     holds: tuple[Action, ...] = ()
-    """While the notice stands, the decision on its variant, or on every one, is none of these."""
+    """While the notice stands, the decision on its variant, or on every one, is none of these.
+
+    One about a metric holds back only a roll-back for that metric."""
     variant: str | None = None
     metric: str | None = None
     """Both are None in a notice about the whole experiment."""
@@ -120,6 +127,10 @@ class Notice:
     def identity(self) -> Hashable:
         """Stays the same while the figures in the text change."""
         return self.code, self.variant, self.metric, self.subject
+
+    @property
+    def needs_attention(self) -> bool:
+        return self.severity is Severity.ERROR and bool(self.holds)
 
     def covers(self, metric: str, variant: str) -> bool:
         return self.metric in (None, metric) and self.variant in (None, variant)

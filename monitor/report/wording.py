@@ -29,6 +29,19 @@ def percent(share: float) -> str:
     return f"{share * 100:.4g}%"
 
 
+def margin(size: float, scale: str) -> str:
+    """
+    >>> margin(0.025, "relative"), margin(0.001, "absolute")
+    ('2.5%', '0.001')
+    """
+    return percent(size) if scale == "relative" else f"{size:g}"
+
+
+def amount(harm: float, scale: str) -> str:
+    """A measured harm, with fewer digits than a margin."""
+    return f"{harm:.1%}" if scale == "relative" else f"{harm:.3g}"
+
+
 def readable_time(time: float) -> str:
     """
     >>> [readable_time(time) for time in (1772355600, 1772355605.5, 1772323200)]

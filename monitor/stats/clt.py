@@ -10,6 +10,7 @@ import numpy as np
 
 from monitor.arrays import Flags, Floats
 from monitor.stats.estimators import divide
+from monitor.stats.strata import stratum_weights
 
 
 class ArmStatistics(NamedTuple):
@@ -38,6 +39,25 @@ def arm_statistics(moments: Floats, share: Floats | float, users: Floats | float
     )
 
 
+class EstimatedBaseline(NamedTuple):
+    """What CUPED adds to the errors by centring its covariate c on the users' own mean.
+
+    That moves both arms' values by a multiple of the sum of c. It nearly cancels in a difference,
+    but not in a ratio. Each pair is the control's and the treatment's.
+    """
+
+    multiples: tuple[Floats, Floats]
+    covariances: tuple[Floats, Floats]
+    """Of the arm's value with the sum of c."""
+    variance: Floats
+    """Of that sum."""
+
+    def added_variance(self, of_control: Floats) -> Floats:
+        """To that of the treatment's value minus `of_control` times the control's."""
+        multiple, covariance = (b - of_control * a for a, b in (self.multiples, self.covariances))
+        return multiple**2 * self.variance + 2 * multiple * covariance
+
+
 def _value_and_variance(arm: ArmStatistics, is_ratio: Flags) -> tuple[Floats, Floats]:
     ratio = divide(arm.mean_x, arm.mean_y)
     variance = divide(arm.var_x - 2 * ratio * arm.cov_xy + ratio**2 * arm.var_y, arm.mean_y**2)
@@ -51,6 +71,7 @@ def clt_standard_errors(
     is_ratio: Flags,
     weights: Floats,
     axis: int,
+    baseline: "EstimatedBaseline | None" = None,
 ) -> dict[str, Floats]:
     """Algorithm 3's deviation on each scale: the root of its Proposition's variance over n.
 
@@ -70,8 +91,36 @@ def clt_standard_errors(
         total(divide(weights**2 * v, users)) for v in (var_a, var_b, covariance)
     )
     quotient = divide(b, a)
+
+    def variance(factor: Floats) -> Floats:
+        """Of b - factor * a."""
+        own: Floats = factor**2 * var_a + var_b - 2 * factor * covariance
+        if baseline is None:
+            return own
+        return own + total(weights**2 * baseline.added_variance(np.expand_dims(factor, axis)))
+
     variances = {
-        "absolute": var_a + var_b - 2 * covariance,
-        "relative": divide(quotient**2 * var_a + var_b - 2 * quotient * covariance, a**2),
+        "absolute": variance(np.ones_like(a)),
+        "relative": divide(variance(quotient), a**2),
     }
     return {scale: np.sqrt(np.maximum(v, 0)) for scale, v in variances.items()}
+
+
+@np.errstate(all="ignore")
+def two_lifts(moments: Floats) -> tuple[Floats, Floats]:
+    """The lifts in two ratios over the same users, and their covariance matrix, to first order.
+
+    `moments` are [stratum, arm, 5, 5], of z = (x, y, x', y', 1), with the control first.
+    """
+    x, y = (moments[..., first:4:2, -1] for first in (0, 1))  # [stratum, arm, ratio]
+    weights = stratum_weights(y[:, 0], y[:, 1], axis=0)[:, None]
+    ratios, units = np.nan_to_num(divide(x, y)), np.nan_to_num(divide(weights, y))
+    control, treatment = (weights * ratios).sum(axis=0)
+    size = np.abs(control)
+    slopes = units * np.array([-treatment / control, [1, 1]]) / size
+    gradients = np.zeros((*x.shape, 5))
+    for ratio in range(2):
+        gradients[..., ratio, 2 * ratio] = slopes[..., ratio]
+        gradients[..., ratio, 2 * ratio + 1] = -(slopes * ratios)[..., ratio]
+    covariance = (gradients @ moments @ gradients.swapaxes(-1, -2)).sum(axis=(0, 1))
+    return (treatment - control) / size, covariance

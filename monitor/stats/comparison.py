@@ -3,7 +3,7 @@
 Leading axes are free, so one call serves all of an experiment's metrics or many blank tests.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +17,7 @@ from monitor.stats.intervals import (
     bootstrap_se,
     percentile_interval,
 )
+from monitor.stats.planned import conditional_power, drift_for, planned_multiplier, planned_p_value
 from monitor.stats.sequential import fieller_interval, sequential_multiplier, sequential_p_value
 
 MIN_EFFECTIVE_USERS = 25
@@ -27,33 +28,56 @@ _WATCHING_PART = 0.2  # of alpha, where a final look spends the rest
 
 @dataclass(frozen=True, slots=True)
 class Rule:
-    """How the allowed chance of a false verdict is spent."""
+    """How the allowed chance of a false verdict is spent. A tuple has an entry for each metric."""
 
     confidence: float
     expected_lift: float | None = None
-    comparisons: int = 1
+    comparisons: int | tuple[int, ...] = 1
     """They share it equally."""
     has_final_look: bool = False
+    power: float | None = None
+    planned_sides: int | tuple[int, ...] = 0
+    """With `power`, where a goal's gain lies: 1 above zero, -1 below. 0 for other metrics."""
+
+    def of(self, metric: int) -> "Rule":
+        """The rule for one of its metrics."""
+        comparisons, side = (
+            each[metric] if isinstance(each, tuple) else each
+            for each in (self.comparisons, self.planned_sides)
+        )
+        return replace(self, comparisons=comparisons, planned_sides=side)
 
     @property
-    def watching_part(self) -> float:
-        return (_WATCHING_PART if self.has_final_look else 1.0) / self.comparisons
+    def watching_part(self) -> Floats:
+        return (_WATCHING_PART if self.has_final_look else 1.0) / np.asarray(self.comparisons)
 
     @property
-    def final_part(self) -> float:
-        return (1 - _WATCHING_PART) / self.comparisons
+    def final_part(self) -> Floats:
+        return (1 - _WATCHING_PART) / np.asarray(self.comparisons)
+
+    @property
+    def alpha(self) -> Floats:
+        """What one comparison may spend while it is watched."""
+        return (1 - self.confidence) * self.watching_part
 
     def multiplier(self, noise: Floats) -> Floats:
-        alpha = (1 - self.confidence) * self.watching_part
-        return sequential_multiplier(noise, self.expected_lift, alpha)
+        return sequential_multiplier(noise, self.expected_lift, self.alpha)
 
     @property
-    def final_multiplier(self) -> float:
+    def final_multiplier(self) -> Floats:
         """
-        >>> round(Rule(0.95).final_multiplier, 2)
+        >>> round(float(Rule(0.95).final_multiplier), 2)
         2.05
         """
-        return float(-ndtri((1 - self.confidence) * self.final_part / 2))
+        multiplier: Floats = -ndtri((1 - self.confidence) * self.final_part / 2)
+        return multiplier
+
+    @property
+    def planned_noise(self) -> Floats:
+        """With `power`, the standard error over the control's value at which the test ends."""
+        assert self.power and self.expected_lift
+        drifts: Floats = np.vectorize(drift_for)(self.power, self.alpha)
+        return self.expected_lift / drifts
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,7 +88,7 @@ class Inference:
     treatment: Floats
     """The arms' values, [..., 1 + M]."""
     se: Floats
-    """Of the absolute effect. NaN where the spread cannot be estimated."""
+    """Of the absolute effect: Algorithm 4's, or more for skew. NaN where it cannot be estimated."""
     noise: Floats
     """That over the metric's size."""
     multiplier: Floats
@@ -72,16 +96,19 @@ class Inference:
     rule: Rule
     is_final: bool = False
 
-    def at_final_look(self) -> "Inference":
-        """With Algorithm 4's multiplier and p-value in place of the sequential ones."""
-        multiplier = np.full_like(self.multiplier, self.rule.final_multiplier)
-        return replace(self, multiplier=multiplier, is_final=True)
-
-    def rearranged(self, move: Callable[..., Floats], *others: "Inference") -> "Inference":
-        """With `move` applied to each array, and to its counterparts in the `others`."""
-        arrays = (each._arrays() for each in (self, *others))
-        control, treatment, se, noise, multiplier, users = map(move, *arrays)
-        return Inference(control, treatment, se, noise, multiplier, users, self.rule, self.is_final)
+    @classmethod
+    def joined(cls, parts: Sequence["Inference"]) -> "Inference":
+        """One for all of these parts' metrics."""
+        axis = parts[0].se.ndim - 1
+        rules = [part.rule.of(metric) for part in parts for metric in range(part.se.shape[-1])]
+        rule = replace(
+            rules[0],
+            comparisons=tuple(np.hstack([each.comparisons for each in rules]).tolist()),
+            planned_sides=tuple(np.hstack([each.planned_sides for each in rules]).tolist()),
+        )
+        arrays = zip(*(part._arrays() for part in parts), strict=True)
+        control, treatment, se, noise, multiplier, users = (np.concatenate(a, axis) for a in arrays)
+        return cls(control, treatment, se, noise, multiplier, users, rule)
 
     def _arrays(self) -> tuple[Floats, ...]:
         arms = np.broadcast_arrays(self.control, self.treatment)
@@ -89,15 +116,47 @@ class Inference:
             self.se, self.noise, self.multiplier, self.effective_users
         )
 
+    def at_final_look(self) -> "Inference":
+        """With Algorithm 4's multiplier and p-value in place of the sequential ones."""
+        multiplier = np.broadcast_to(self.rule.final_multiplier, self.multiplier.shape)
+        return replace(self, multiplier=multiplier, is_final=True)
+
+    def corrected_for(self, comparisons: int) -> "Inference":
+        rule = replace(self.rule, comparisons=comparisons)
+        watched = replace(self, rule=rule, multiplier=rule.multiplier(self.noise))
+        return watched.at_final_look() if self.is_final else watched
+
+    @property
+    def z(self) -> Floats:
+        return divide(self.estimate("absolute"), self.se)
+
     @property
     def p_value(self) -> Floats:
         """Corrected, so that it is under 1 - confidence just when there is a verdict."""
-        z, rule = divide(self.estimate("absolute"), self.se), self.rule
+        z, rule = self.z, self.rule
         if self.is_final:
-            p_value: Floats = 2 * ndtr(-np.abs(z)) / rule.final_part
-        else:
-            p_value = sequential_p_value(z, self.noise, rule.expected_lift) / rule.watching_part
-        return np.minimum(p_value, 1.0)
+            return np.minimum(2 * ndtr(-np.abs(z)) / rule.final_part, 1.0)
+        p_value = sequential_p_value(z, self.noise, rule.expected_lift)
+        if rule.power:
+            is_planned = z * np.asarray(rule.planned_sides) > 0
+            p_value = np.where(is_planned, planned_p_value(z, self.progress), p_value)
+        return np.minimum(p_value / rule.watching_part, 1.0)
+
+    @property
+    def progress(self) -> Floats:
+        """With `power`, the information so far over that at the planned end."""
+        size = np.abs(self.control[..., 0])
+        # From a control of zero, the treatment's value is the only measure of size.
+        size = np.where(size > 0, size, np.abs(self.treatment[..., 0]))
+        return divide(self.rule.planned_noise * size, self.se) ** 2
+
+    @property
+    def conditional_power(self) -> Floats:
+        """With `power`, a goal's chance of still showing a gain, were the expected lift true."""
+        rule = self.rule
+        drift = divide(rule.expected_lift or 0.0, rule.planned_noise)
+        gain = self.z * np.asarray(rule.planned_sides)
+        return conditional_power(gain, self.progress, drift, rule.alpha)
 
     @property
     def has_variance(self) -> Flags:
@@ -109,7 +168,8 @@ class Inference:
 
     @property
     def detectable_lift(self) -> Floats:
-        return divide(self.multiplier * self.se, np.abs(self.control[..., 0]))
+        multiplier = self._planned_where(np.asarray(self.rule.planned_sides) != 0)
+        return divide(multiplier * self.se, np.abs(self.control[..., 0]))
 
     def estimate(self, scale: str) -> Floats:
         return EFFECTS[scale](self.control[..., 0], self.treatment[..., 0])
@@ -130,11 +190,31 @@ class Inference:
         return effects
 
     def sequential_bounds(self, scale: str) -> Bounds:
-        """The interval that verdicts follow; at the final look, that look's."""
+        """The interval that stays valid while it is watched; at the final look, that look's."""
+        return self.bounds_at(scale, self.multiplier)
+
+    def deciding_bounds(self, scale: str) -> Bounds:
+        """The same, but for the bound that shows a gain in a planned test's goal."""
+        if not self.rule.power:
+            return self.sequential_bounds(scale)
+        sides = np.asarray(self.rule.planned_sides)
+        return Bounds(
+            self.bounds_at(scale, self._planned_where(sides > 0)).lower,
+            self.bounds_at(scale, self._planned_where(sides < 0)).upper,
+        )
+
+    def bounds_at(self, scale: str, multiplier: Floats) -> Bounds:
+        """The effects that are within `multiplier` standard errors of the data."""
         if scale == "relative":
-            return fieller_interval(self.effects("absolute"), self.control, self.multiplier)
-        effect, margin = self.estimate(scale), self.multiplier * self.se
+            return fieller_interval(self.effects("absolute"), self.control, multiplier, self.se)
+        effect, margin = self.estimate(scale), multiplier * self.se
         return Bounds(effect - margin, effect + margin)
+
+    def _planned_where(self, is_planned: Flags) -> Floats:
+        if not self.rule.power:
+            return self.multiplier
+        planned = planned_multiplier(self.progress, self.rule.alpha)
+        return np.where(is_planned, planned, self.multiplier)
 
 
 def side_of_zero(bounds: Bounds) -> Ints:
@@ -150,9 +230,13 @@ def infer(
     effective_users: Floats,
     rule: Rule,
     has_spread: Flags | bool = True,
+    skew: Floats | float = 0.0,
 ) -> Inference:
-    """From the arms' values [..., 1 + M], and the size of the metric over both arms."""
-    se = bootstrap_se(absolute_effect(control, treatment))
+    """From the arms' values [..., 1 + M], and the size of the metric over both arms.
+
+    `skew` is a variance to add to the bootstrap's.
+    """
+    se = np.sqrt(bootstrap_se(absolute_effect(control, treatment)) ** 2 + skew)
     least = _ROUNDING * np.maximum(np.abs(control[..., 0]), np.abs(treatment[..., 0]))
     se = np.where(has_spread & (se > least), se, np.nan)
     noise = divide(se, np.abs(size))
@@ -172,7 +256,8 @@ def compare(
     pooled = Arm(_pooled(control.x, treatment.x), _pooled(control.y, treatment.y))
     # A user count that is the same in every replicate has a NaN here, which sets no limit.
     worths = _worth(control.y), _worth(treatment.y)
-    spreads = map(_has_spread, values, users, worths)
+    errors = bootstrap_se(values[0]), bootstrap_se(values[1])
+    spreads = map(_has_spread, values, errors, users, worths)
     return infer(
         *values,
         size=divide(pooled.x[..., 0], pooled.y[..., 0]),
@@ -181,18 +266,29 @@ def compare(
         ),
         rule=rule,
         has_spread=next(spreads) & next(spreads),
+        skew=_pooled_excess(errors, np.abs(control.y[..., 0]), np.abs(treatment.y[..., 0])),
     )
 
 
-def _has_spread(values: Floats, users: Floats, worth: Floats) -> Flags:
+@np.errstate(all="ignore")
+def _pooled_excess(errors: tuple[Floats, Floats], control: Floats, treatment: Floats) -> Floats:
+    """What the effect's variance gains if users vary in both arms as they do in the two together.
+
+    A small arm that has not yet met its big spenders looks both worse and more precise than it is.
+    `control` and `treatment` are the arms' denominators; if they are equal, this is 0.
+    """
+    pooled = errors[0] ** 2 * control / treatment + errors[1] ** 2 * treatment / control
+    excess = pooled - errors[0] ** 2 - errors[1] ** 2
+    return np.where(np.isfinite(excess) & (excess > 0), excess, 0.0)
+
+
+def _has_spread(values: Floats, se: Floats, users: Floats, worth: Floats) -> Flags:
     """One user has none, and a few who happen to agree say nothing of the others.
 
     Many who agree, as in a variant with no clicks at all, do.
     """
-    has_spread: Flags = users > 1
-    if (is_few := np.fmin(users, worth) < MIN_EFFECTIVE_USERS).any():
-        varies = bootstrap_se(values) > _ROUNDING * np.abs(values[..., 0])
-        return has_spread & (varies | ~is_few)
+    is_few = np.fmin(users, worth) < MIN_EFFECTIVE_USERS
+    has_spread: Flags = (users > 1) & ((se > _ROUNDING * np.abs(values[..., 0])) | ~is_few)
     return has_spread
 
 

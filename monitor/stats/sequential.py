@@ -16,14 +16,14 @@ WEIGHTS = np.array([0.3, 0.4, 0.2, 0.1])
 _NEWTON_STEPS = 4
 
 
-def sequential_multiplier(noise: Floats, expected_lift: float | None, alpha: float) -> Floats:
+def sequential_multiplier(noise: Floats, expected_lift: float | None, alpha: Floats | float) -> Floats:
     """How many standard errors the interval reaches: the z at which the ratio is 1 / alpha.
 
     >>> [round(float(sequential_multiplier(np.array(0.02), x, 0.05)), 2) for x in (0.05, None)]
     [3.04, 3.28]
     """
     intercepts, slopes = _log_ratios(noise, expected_lift)
-    intercepts += np.log(alpha)
+    intercepts = intercepts + np.log(np.asarray(alpha))[..., None]
     # The root for the best scale alone. The mixture's is just below it, and as its logarithm is
     # convex in z^2, Newton's method descends to that without ever passing it.
     square = divide(-intercepts, slopes).min(axis=-1)
@@ -51,11 +51,11 @@ def _log_ratios(noise: Floats, expected_lift: float | None) -> tuple[Floats, Flo
     return np.log(weights) - np.log1p(information) / 2, information / (1 + information) / 2
 
 
-def fieller_interval(effects: Floats, controls: Floats, multiplier: Floats) -> Bounds:
+def fieller_interval(effects: Floats, controls: Floats, multiplier: Floats, se: Floats) -> Bounds:
     """Fieller's interval for effect / |control|; NaN while it is unbounded.
 
     It holds every r for which effect - r * |control| is within `multiplier` standard errors of
-    zero, so it excludes zero exactly when the absolute interval does.
+    zero, so it excludes zero exactly when the absolute interval does. `se` is the effect's.
     """
     baselines = controls * np.sign(controls[..., :1])
     if (is_undefined := np.isnan(effects)).any():
@@ -63,7 +63,7 @@ def fieller_interval(effects: Floats, controls: Floats, multiplier: Floats) -> B
     effect, baseline, reach = effects[..., 0], baselines[..., 0], multiplier**2
     a = baseline**2 - reach * bootstrap_covariance(baselines, baselines)
     b = effect * baseline - reach * bootstrap_covariance(effects, baselines)
-    c = effect**2 - reach * bootstrap_covariance(effects, effects)
+    c = effect**2 - reach * se**2
     a = np.where(a > 0, a, np.nan)
     centre = divide(b, a)
     half_width = np.sqrt(np.maximum(centre**2 - divide(c, a), 0.0))

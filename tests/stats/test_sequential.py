@@ -51,14 +51,15 @@ def test_fiellers_bounds_are_where_the_lift_is_just_rejected(baseline):
     random = np.random.default_rng(0)
     controls, treatments = random.normal([[baseline], [baseline + 4]], 1, (2, 200))
     effects = treatments - controls
-    for lift in fieller_interval(effects, controls, np.array(3.0)):
+    for lift in fieller_interval(effects, controls, np.array(3.0), effects[1:].std(ddof=1)):
         residuals = effects - lift * np.abs(controls)
         assert abs(residuals[0]) == pytest.approx(3 * residuals[1:].std(ddof=1))
 
 
 def test_fiellers_interval_is_undefined_while_the_control_may_be_zero():
     controls = np.append(1.0, np.random.default_rng(0).normal(1, 1, 200))
-    assert np.isnan(fieller_interval(5 - controls, controls, np.array(3.0))).all()
+    se = controls[1:].std(ddof=1)
+    assert np.isnan(fieller_interval(5 - controls, controls, np.array(3.0), se)).all()
 
 
 @pytest.mark.parametrize(

@@ -7,12 +7,12 @@ two lists below. Notices are shown in the order of the lists.
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
-from monitor.analysis.checks import results, validity
+from monitor.analysis.checks import results, validity, verdicts
 from monitor.analysis.checks.validity import Counted
 from monitor.errors import kind_and_place
-from monitor.report import Action, Code, ExperimentReport, Notice, Reason, Severity
+from monitor.report import Action, Code, Decision, ExperimentReport, GuardrailStatus, Notice, Reason, Severity
 
-__all__ = ["Counted", "joined_notices", "reasons_for", "with_notices", "withholding_notices"]
+__all__ = ["Counted", "joined_notices", "reasons_for", "with_decisions", "with_notices", "withholding_notices"]
 
 BEFORE_COMPARING: list[Callable[[Counted], Iterable[Notice]]] = [
     validity.unread_partitions,
@@ -32,7 +32,13 @@ ON_THE_REPORT: list[Callable[[ExperimentReport], Iterable[Notice]]] = [
     results.lost_records,
     results.edits,
     results.dropped_events,
-    results.differed_before_start,
+    verdicts.differed_before_start,
+    verdicts.denominator_moved,
+    verdicts.effect_fading,
+    verdicts.other_goal_doubtful,
+    verdicts.open_windows,
+    verdicts.guardrail_too_rare,
+    verdicts.lift_ruled_out,
     results.segments,
     results.closed_variants,
     results.early_stop,
@@ -40,6 +46,7 @@ ON_THE_REPORT: list[Callable[[ExperimentReport], Iterable[Notice]]] = [
     results.per_user_notes,
 ]
 """They see all of the report but its decisions, which are made afterwards."""
+_CAN_HOLD = [results.unready_metrics, *(c for c in ON_THE_REPORT if c.__module__ == verdicts.__name__)]
 
 
 def withholding_notices(counted: Counted) -> tuple[Notice, ...]:
@@ -51,12 +58,13 @@ def withholding_notices(counted: Counted) -> tuple[Notice, ...]:
         except Exception as error:
             text = f"the check {check.__name__} failed with {kind_and_place(error)}"
             notices.append(replace(Reason.CHECK_FAILED.notice(), text=text, subject=check.__name__))
-    return tuple(notices)
+    waived = counted.definition.settings.waive
+    return tuple(replace(each, holds=()) if each.code in waived else each for each in notices)
 
 
 def reasons_for(notices: Iterable[Notice], metric: str, variant: str) -> tuple[Reason, ...]:
     """Why these notices withhold one comparison's verdict."""
-    codes = (each.code for each in notices if each.covers(metric, variant))
+    codes = (each.code for each in notices if each.holds and each.covers(metric, variant))
     return tuple(dict.fromkeys(code for code in codes if isinstance(code, Reason)))
 
 
@@ -89,17 +97,37 @@ def with_notices(report: ExperimentReport) -> ExperimentReport:
             text = f"the check {check.__name__} failed with {kind_and_place(error)}"
             text += ", so its warnings may be missing"
             remedy = "report this. No figure is affected"
-            notices.append(
-                Notice(Code.CHECK_SKIPPED, Severity.WARNING, text, remedy, subject=check.__name__)
-            )
-    if len(report.metric_values) > 1:  # harm in another metric still rolls back
-        notices = [
-            _not_holding(each, Action.ROLL_BACK)
-            if each.metric and isinstance(each.code, Reason)
-            else each
-            for each in notices
-        ]
-    return replace(report, notices=tuple(notices))
+            notice = Notice(Code.CHECK_SKIPPED, Severity.WARNING, text, remedy, subject=check.__name__)
+            if check in _CAN_HOLD:
+                notice = replace(notice, severity=Severity.ERROR, holds=(Action.SHIP,))
+            notices.append(notice)
+    return replace(report, notices=tuple(_holding_what_it_may(each, report) for each in notices))
+
+
+def _holding_what_it_may(notice: Notice, report: ExperimentReport) -> Notice:
+    """Without its holds, if it is waived or is about a metric that the decision does not need."""
+    role = notice.metric and report.role(notice.metric)
+    if notice.code in report.waived or role == "secondary":
+        return replace(notice, holds=())
+    if notice.metric is None or not isinstance(notice.code, Reason):
+        return notice
+    guards = [g for g in report.guardrails if notice.covers(g.metric, g.variant)]
+    # A guardrail whose events are rare can be safe with no verdict.
+    is_safe = all(guard.status is GuardrailStatus.SAFE for guard in guards)
+    is_needless = role == "guardrail" or Code.OTHER_GOAL_DOUBTFUL in report.waived
+    return _not_holding(notice, Action.SHIP) if is_safe and is_needless else notice
+
+
+def with_decisions(report: ExperimentReport, decisions: Sequence[Decision]) -> ExperimentReport:
+    """Adds the decisions. A notice on one metric has not held a roll-back for another."""
+    rolled_back = {each.variant for each in decisions if each.action is Action.ROLL_BACK}
+    notices = (
+        _not_holding(each, Action.ROLL_BACK)
+        if each.variant in rolled_back or (rolled_back and each.variant is None)
+        else each
+        for each in report.notices
+    )
+    return replace(report, decisions=tuple(decisions), notices=tuple(notices))
 
 
 def _not_holding(notice: Notice, *actions: Action) -> Notice:

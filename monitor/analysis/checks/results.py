@@ -1,11 +1,14 @@
 """Checks on an experiment's report: what a reader must know beside the figures."""
 
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
 
-from monitor.report import Code, ExperimentReport, Notice, Reason, Severity
+from monitor.report import Code, Comparison, ExperimentReport, Notice, Reason, Severity
 from monitor.report.wording import duration, moment, readable_time, split
 
 _NOTABLE_SHARE = 0.01  # of a phase's users
+_MANY_USERS = 1000
+_OVERDUE_SECONDS = 3 * 86_400
 _SHORTFALL = 0.25  # of the planned length
 _START_LATER = "set start to a time that every log still reaches"
 _ALIGN_START = "to cover the same period as the rest, set start to that time"
@@ -16,7 +19,24 @@ def unready_metrics(report: ExperimentReport) -> Iterator[Notice]:
     for each in report.comparisons:
         if each.reasons:
             told = {n.code for n in report.notices if n.covers(each.metric, each.variant)}
-            yield from (r.notice(each.variant, each.metric) for r in each.reasons if r not in told)
+            for reason in (reason for reason in each.reasons if reason not in told):
+                notice = reason.notice(each.variant, each.metric)
+                is_lasting = _is_lasting(reason, each, report)
+                yield replace(notice, severity=Severity.ERROR) if is_lasting else notice
+
+
+def _is_lasting(reason: Reason, comparison: Comparison, report: ExperimentReport) -> bool:
+    """Whether so many users have left a metric without a verdict that more will not give one."""
+    if min(comparison.users, comparison.control_users) < _MANY_USERS:
+        return False
+    if reason in (Reason.TIED_VALUES, Reason.NO_VARIANCE):
+        return True
+    # Outcomes may come in a daily batch, or only after days. And to have no bad event is normal.
+    first, newest = report.event_span or (0, 0)
+    is_overdue = newest - first - report.windows.get(comparison.metric, 0) > _OVERDUE_SECONDS
+    is_expected = comparison.better == "higher" or report.role(comparison.metric) == "goal"
+    is_zero = reason is Reason.ZERO_DENOMINATOR or (reason is Reason.ZERO_NUMERATOR and is_expected)
+    return is_zero and is_overdue
 
 
 def changed_split(report: ExperimentReport) -> Iterator[Notice]:
@@ -139,20 +159,6 @@ def dropped_events(report: ExperimentReport) -> Iterator[Notice]:
         )
 
 
-def differed_before_start(report: ExperimentReport) -> Iterator[Notice]:
-    for each in report.comparisons:
-        if each.differed_before:
-            yield Notice(
-                Code.DIFFERED_BEFORE_START,
-                Severity.WARNING,
-                f"{each.variant} and {report.control} already differed in {each.metric} before "
-                "the start",
-                "check the assignment, and that the test did not begin earlier",
-                variant=each.variant,
-                metric=each.metric,
-            )
-
-
 def segments(report: ExperimentReport) -> Iterator[Notice]:
     """What is wrong in a segment, unless the whole experiment's results show the same."""
     worse = {(each.metric, each.variant) for each in report.comparisons if each.verdict < 0}
@@ -248,7 +254,7 @@ def per_user_notes(report: ExperimentReport) -> Iterator[Notice]:
             yield _note(
                 Code.WINDOWS_OPEN,
                 f"users whose window for {measure} is still open, and who count so far: {arms}",
-                "if the variant may only bring outcomes forward, wait until most windows close",
+                "a gain counts only over closed windows, so let the test run for more than one",
                 measure,
             )
     if cuped := report.cuped:

@@ -89,11 +89,11 @@ function describeArm(arm, users, { users_are_exact: isExact, phases }) {
 
 function showDecisions(list, decisions) {
   resize(list, decisions.length, () => fromTemplate("decision"));
-  decisions.forEach(({ action, headline, variant, grounds }, index) => {
+  decisions.forEach(({ action, headline, variant, grounds, steps }, index) => {
     const item = list.children[index];
-    item.dataset.action = action;
+    Object.assign(item.dataset, { action, attention: steps.length > 0 });
     fill(item, { ".action": headline, ".variant": variant });
-    setItems(item.querySelector(".grounds"), grounds);
+    setItems(item.querySelector(".grounds"), [...grounds, ...steps.map((step) => `to do: ${step}`)]);
   });
 }
 
@@ -122,12 +122,12 @@ function showPhases(list, { phases, users_are_exact: isExact }) {
 }
 
 function showComparison(section, comparison, experiment) {
-  const { metric, variant, state, scale, limit, final } = comparison;
+  const { metric, variant, state, scale, margin, final, planned, closed } = comparison;
   const level = percent(experiment.confidence);
   Object.assign(section.dataset, { metric, variant, state });
   const role = [
     comparison.role,
-    limit !== null && `margin ${percent(Math.abs(limit))}`,
+    margin !== null && `margin ${margin}`,
     comparison.role === "goal" && comparison.better === "lower" && "lower is better",
   ];
   fill(section, {
@@ -146,6 +146,8 @@ function showComparison(section, comparison, experiment) {
     ["sequential", `${level} sequential`, comparison.sequential],
     ["fixed", `${level} Algorithm 4`, comparison.fixed],
     ...(final ? [["final", "Final look", final]] : []),
+    ...(planned ? [["final", "Planned test", planned]] : []),
+    ...(closed ? [["final", "Closed windows", closed]] : []),
   ];
   const list = section.querySelector(".intervals");
   resize(list, intervals.length, () => fromTemplate("interval"));

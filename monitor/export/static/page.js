@@ -73,12 +73,14 @@ function applyFilter() {
 
 function summarise(experiments) {
   const actions = experiments.flatMap((each) => each.decisions.map(({ action }) => action));
+  const stuck = experiments.filter((each) => each.decisions.some(({ steps }) => steps.length)).length;
   const tally = (action, words) => {
     const number = actions.filter((each) => each === action).length;
     return number && `${number} ${words}`;
   };
   return [
     experiments.length && count(experiments.length, "experiment"),
+    stuck && `${stuck} needing attention`,
     tally("ship", "to ship"),
     tally("roll_back", "to roll back"),
     tally("inconclusive", "inconclusive"),

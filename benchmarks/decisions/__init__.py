@@ -1,0 +1,1 @@
+"""How often the decision is wrong in situations with a known truth, and what that costs."""

@@ -1,0 +1,201 @@
+"""Checks on whether a verdict means what it seems to, which hold a decision back if it may not.
+
+A verdict can come before its flaw is beyond doubt. So most of these hold on a suspicion, with a
+warning that more data lifts, and become errors once the flaw is clear however often one looks.
+"""
+
+from collections.abc import Iterator
+
+from monitor.report import (
+    Action,
+    Code,
+    Comparison,
+    ExperimentReport,
+    GuardrailStatus,
+    Notice,
+    Severity,
+    Shift,
+)
+from monitor.report.wording import duration, lift, margin, percent
+
+_BOTH = (Action.SHIP, Action.ROLL_BACK)
+# In standard errors.
+_SUSPECT, _LIKELY, _DOUBTFUL = 1.645, 1.96, 1.0
+_MANY_USERS = 1000
+_YEAR = 365 * 86_400
+
+
+def open_windows(report: ExperimentReport) -> Iterator[Notice]:
+    """A variant that only brings outcomes forward is ahead for as long as windows are open."""
+    for each in report.comparisons:
+        if not (closed := each.closed) or not each.has_open_windows:
+            continue
+        window, span = report.windows[each.metric], report.event_span
+        users = closed.users + closed.control_users
+        if report.end and span and span[0] + window > report.end:
+            severity, remedy = Severity.ERROR, "move end, or shorten the window"
+            text = f"the window of {each.metric}, {duration(window)}, is longer than the test, so "
+            text += "none can close"
+        elif each.ready and not closed.ready:
+            severity = Severity.ERROR if report.ended else Severity.INFO
+            text = f"only {users:,} users' windows for {each.metric} have closed, which is too few "
+            text += "to tell more outcomes from earlier ones"
+            remedy = "move end, and set exposure_end a window before it" if report.ended else "wait"
+        else:
+            continue
+        yield _on(each, Code.WINDOWS_OPEN, severity, text, remedy)
+
+
+def denominator_moved(report: ExperimentReport) -> Iterator[Notice]:
+    """A click rate also rises when displays are lost, and falls when more are won."""
+    for goal in _goals(report):
+        verdict, parts = goal.verdict, goal.deciding.parts
+        if not (verdict and parts and goal.better == "higher"):
+            continue
+        above, below = parts
+        agrees = above.z * verdict > _LIKELY and (above.is_clear or not below.is_clear)
+        if agrees or below.z * verdict > -_SUSPECT:
+            continue
+        is_lasting = below.is_clear and above.z * verdict < _DOUBTFUL
+        yield _on(
+            goal,
+            Code.DENOMINATOR_MOVED,
+            Severity.ERROR if is_lasting else Severity.WARNING,
+            f"{goal.metric} is {'higher' if verdict > 0 else 'lower'} in {goal.variant}, but "
+            f"{'that is' if is_lasting else 'that may be'} because its denominator moved: per "
+            f"user, the denominator is {_by(below)} and the numerator {_by(above)}",
+            "make the numerator per user the goal, or waive denominator_moved if the ratio itself "
+            "is what counts",
+            _BOTH,
+        )
+
+
+def other_goal_doubtful(report: ExperimentReport) -> Iterator[Notice]:
+    """A gain in a precise goal shows long before a loss in a noisy one."""
+    goals = _goals(report)
+    gaining = {goal.variant for goal in goals if goal.verdict > 0}
+    for goal in goals:
+        settled = goal.settled
+        if goal.variant not in gaining or goal.verdict or not settled.ready:
+            continue  # an unready goal's own notice holds the decision
+        if (settled.z or 0) * goal.gain_sign < -_DOUBTFUL:
+            interval = settled.interval("relative", settled.method)
+            worst = interval.lower if goal.gain_sign > 0 else interval.upper
+            text = f"{goal.metric} may be worse in {goal.variant}"
+            if interval.estimate is not None:
+                text += f": it is at {lift(interval.estimate)}"
+                text += "" if worst is None else f", and at worst {lift(worst)}"
+            remedy = "wait for more data; if some loss there is tolerable, make it a guardrail"
+            yield _on(goal, Code.OTHER_GOAL_DOUBTFUL, Severity.WARNING, text, remedy)
+
+
+def effect_fading(report: ExperimentReport) -> Iterator[Notice]:
+    """A gain that comes from novelty alone is gone once each user has got used to the change."""
+    for goal in _goals(report):
+        if goal.verdict <= 0 or not goal.by_age:
+            continue
+        (early, late, change), sign = goal.by_age, goal.gain_sign
+        if change.z * sign < -_LIKELY and late.z * sign < _LIKELY:
+            yield _on(
+                goal,
+                Code.EFFECT_FADING,
+                Severity.ERROR if change.is_clear and late.z * sign < 0 else Severity.WARNING,
+                f"the gain of {goal.variant} in {goal.metric} fades: it is {_by(early)} in each "
+                f"user's first three days, and {_by(late)} after them",
+                "judge it by a measure with after: 3d, or waive effect_fading if the first days "
+                "are what counts",
+            )
+
+
+def differed_before_start(report: ExperimentReport) -> Iterator[Notice]:
+    """CUPED takes a difference before the start out of the effect, and so invents or hides one."""
+    for each in report.comparisons:
+        if not (each.differed_before or _rests_on_an_earlier_gap(each)):
+            continue
+        did = "already differed" if each.differed_before else "may already have differed"
+        text = f"{each.variant} and {report.control} {did} in {each.metric} before the start"
+        remedy = "check the assignment, and that the test did not begin earlier"
+        if report.cuped and report.cuped.splits_a_date:
+            text += ": events that have only a date are read as midnight, so those of the first "
+            text += "day fall before start, and CUPED takes them for the earlier period"
+            remedy = "give those events a clock time; or set start to that midnight, and give "
+            remedy += "exposures only a date too"
+        severity = Severity.ERROR if each.differed_before else Severity.WARNING
+        yield _on(each, Code.DIFFERED_BEFORE_START, severity, text, remedy, _BOTH)
+
+
+def _rests_on_an_earlier_gap(comparison: Comparison) -> bool:
+    """Whether it has a verdict only by CUPED's adjusting for a gap that is larger than usual."""
+    deciding, side = comparison.deciding, comparison.verdict * comparison.gain_sign
+    if not (side and deciding.before_start and deciding.before_start.z * side < -_SUSPECT):
+        return False
+    return all(each.significant != side for each in deciding.unadjusted)
+
+
+def guardrail_too_rare(report: ExperimentReport) -> Iterator[Notice]:
+    """A relative margin needs thousands of events to be ruled out, which a rare fault never has."""
+    gaining = {goal.variant for goal in _goals(report) if goal.verdict > 0}
+    first, newest = report.event_span or (0, _YEAR)
+    for guard in report.guardrails:
+        each = report.comparison(guard.metric, guard.variant)
+        is_last_obstacle = guard.variant in gaining or not report.goals
+        is_stuck = guard.status is GuardrailStatus.UNKNOWN and guard.scale == "relative"
+        users = each.users + each.control_users
+        if not (is_last_obstacle and is_stuck and each.affected and users >= _MANY_USERS):
+            continue
+        # With no harm, a margin is ruled out at about (2 * 3.3 / margin)^2 events.
+        affected = sum(each.affected)
+        has_in_a_year = (affected + 3) * _YEAR / max(newest - first, 1)
+        is_hopeless = has_in_a_year * guard.margin**2 < 44 or (not affected and users >= 10_000)
+        yield _on(
+            each,
+            Code.GUARDRAIL_TOO_RARE,
+            Severity.ERROR if is_hopeless else Severity.WARNING,
+            f"guardrail {guard.metric} has events of only {affected:,.0f} of {users:,} users, far "
+            f"too few to rule out a rise of {margin(guard.margin, guard.scale)}",
+            f"give it a margin in its own unit, as in {guard.metric}: {{absolute: 0.001}}",
+        )
+
+
+def lift_ruled_out(report: ExperimentReport) -> Iterator[Notice]:
+    """Without a plan or an end, a test of no effect would wait for ever."""
+    goals = _goals(report)
+    for variant in dict.fromkeys(goal.variant for goal in goals):
+        gains = [_greatest_gain(goal) for goal in goals if goal.variant == variant]
+        if not (report.power or report.ended) and max(gains) < report.expected_lift:
+            yield Notice(
+                Code.LIFT_RULED_OUT,
+                Severity.INFO,
+                f"a gain of {percent(report.expected_lift)} is ruled out for {variant}, which "
+                f"gains at most {max(gains):.1%} in any goal",
+                "stop the test, unless a smaller gain matters; with power and expected_lift, such "
+                "a test stops by itself",
+                variant=variant,
+            )
+
+
+def _greatest_gain(goal: Comparison) -> float:
+    """The most that a goal with no verdict may yet gain. Infinite for any other."""
+    interval = goal.settled.interval("relative", "sequential")
+    bound = interval.upper if goal.gain_sign > 0 else interval.lower
+    is_level = goal.settled.ready and not goal.verdict
+    return bound * goal.gain_sign if is_level and bound is not None else float("inf")
+
+
+def _goals(report: ExperimentReport) -> list[Comparison]:
+    return [each for each in report.comparisons if each.metric in report.goals]
+
+
+def _by(shift: Shift) -> str:
+    return "undefined" if shift.lift is None else lift(shift.lift)
+
+
+def _on(
+    comparison: Comparison,
+    code: Code,
+    severity: Severity,
+    text: str,
+    remedy: str,
+    holds: tuple[Action, ...] = (Action.SHIP,),
+) -> Notice:
+    return Notice(code, severity, text, remedy, holds, comparison.variant, comparison.metric)
