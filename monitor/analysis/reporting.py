@@ -26,6 +26,7 @@ from monitor.config import Definition, Experiment
 from monitor.counting.population import Population, population_of
 from monitor.counting.sums import Tally
 from monitor.counting.sums.breakdowns import overall_histograms
+from monitor.counting.sums.ramps import as_compared
 from monitor.counting.sums.samples import EVERYONE, by_phase
 from monitor.counting.sums.timeline import Timeline
 from monitor.events.rows import has_ids
@@ -68,7 +69,8 @@ def report_experiment(
     `later` holds the metrics and segments that were added late, oldest first. With no `coverage`,
     the events are from files and all of them have been read.
     """
-    settings = definition.settings
+    settings, tally = definition.settings, as_compared(definition, tally)
+    later = [(own, as_compared(own, sums), covered) for own, sums, covered in later]
     timing = timing_of(definition, tally, [coverage, *(edition[2] for edition in later)])
     is_partly_pruned = provenance is not None and provenance.is_partly_pruned
     reports = [_report_edition(definition, tally, coverage or Coverage(), timing, is_partly_pruned)]

@@ -77,6 +77,11 @@ def pair_durations(
         begins, ends = max(span[0] for span in traffic), min(span[1] for span in traffic)
         if is_from_start:
             begins, ends = start, max(ends, tally.newest_time)
+        if settings.exposure_end and len(timeline):
+            closes, newest = microseconds(settings.exposure_end), timeline.spans.item(-1)
+            # Once nobody joins, events thin out as a matter of course, and the test runs on.
+            if begins <= ends and closes - ends <= _quiet_allowance(ends - begins):
+                ends = end if has_ended else max(ends, min(newest, tally.newest_time))
         durations[variant] = _open_time(openings, begins, ends, has_ended) / 1e6
     return durations
 
@@ -160,9 +165,14 @@ def _open_time(openings: list[_Opening], begins: float, ends: float, has_ended: 
         min(3 * _DAY, measured / 3) if has_ended else min(_DAY, measured / 10)
     ):
         begins = met[0].begins
-    if has_ended and met[-1].ends - ends <= min(3 * _DAY, 0.6 * measured):
+    if has_ended and met[-1].ends - ends <= _quiet_allowance(measured):
         ends = met[-1].ends
     return sum(min(ends, o.ends) - max(begins, o.begins) for o in met)
+
+
+def _quiet_allowance(measured: float) -> float:
+    """How long a quiet at the end of so much traffic may be, and still be a night or a weekend."""
+    return min(3 * _DAY, 0.6 * measured)
 
 
 @dataclass(frozen=True, slots=True)

@@ -48,7 +48,8 @@ class Definition:
     """Any event that names a variant counts its user, whether or not a measure matches it."""
     has_format_2_rules: bool = False
     """For state of format 1 or 2, whose events must be taken back as they were counted: a repeat
-    needed only the same id, and a user could join while a single arm was open."""
+    needed only the same id, a user could join while a single arm was open, and one whom a ramp
+    moved was mixed."""
 
     # Worked out once, since every report asks for them many times.
     treatments: tuple[str, ...] = field(init=False)
@@ -101,14 +102,53 @@ class Definition:
         return tuple(at for at, plan in enumerate(self.shares) if sum(map(bool, plan)) < 2)
 
     @property
+    def keeps_moved_users(self) -> bool:
+        """Whether a user who meets another variant only in a later phase is moved, and not mixed.
+
+        Its ledger then also sums each user's events up to the end of the phase that they joined in.
+        """
+        settings = self.settings
+        is_ramp = settings.per_user and self.phases > 1 and settings.mixed_users == "exclude"
+        return is_ramp and not self.has_format_2_rules
+
+    @property
     def has_outcomes(self) -> bool:
         """Whether some events assign nobody, and count only for a user who has already joined."""
-        return bool(self.settings.exposure or self.single_arm_phases)
+        return bool(self.settings.exposure or self.settings.exposure_end or self.single_arm_phases)
 
     @property
     def valued_measures(self) -> list[int]:
         """The places of the measures that read a value, which an event may lack."""
         return [at for at, measure in enumerate(self.measures) if measure.value]
+
+    @property
+    def uncapped_measures(self) -> list[int]:
+        """The places of the measures with no cap, whose totals can be split by time."""
+        return [at for at, measure in enumerate(self.measures) if measure.cap is None]
+
+    @property
+    def measure_windows(self) -> dict[int, int]:
+        """By the place of each measure with a window: the microseconds until that has closed.
+
+        One with only `after` has no end, and counts as closed once it has begun.
+        """
+        return {
+            at: round((measure.within or measure.after or 0) * 1e6)
+            for at, measure in enumerate(self.measures)
+            if measure.has_window
+        }
+
+    @property
+    def windows(self) -> list[int]:
+        """The distinct lengths among `measure_windows`, ascending."""
+        return sorted(set(self.measure_windows.values()))
+
+    def window_of(self, metric: str) -> int | None:
+        """The microseconds until all of a metric's windows have closed, or None if it has none."""
+        windows, places = self.measure_windows, self.config.metrics[metric].measures
+        return max(
+            (windows[at] for at in map(self.columns.get, places) if at in windows), default=None
+        )
 
 
 def define(

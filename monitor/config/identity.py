@@ -101,16 +101,20 @@ def selection(definition: Definition, before: int | None = None) -> dict[str, An
     formats = {reading.format for reading in _readings(definition).values()}
     if not settings.per_user:
         chosen.pop("lateness_seconds", None)
-    if before is not None and settings.end and microseconds(settings.end) >= before:
-        del chosen["end"]
-    # These two are left out where they do not apply, so that other state of format 2 goes on.
+    for key, moment in (("end", settings.end), ("exposure_end", settings.exposure_end)):
+        if before is not None and moment and microseconds(moment) >= before:
+            del chosen[key]
+    phase_starts = [start for start in definition.phase_starts if before is None or start < before]
+    # These three are left out where they do not apply, so that other state of format 2 goes on.
     if config.events.has_ids and not definition.has_format_2_rules:
         chosen["repeats"] = "by id and event name"
     if spans := _single_arm_spans(definition, before):
         chosen["single_arm_spans"] = spans
+    if definition.keeps_moved_users and phase_starts:
+        chosen["moves_at"] = phase_starts
     return chosen | {
         "variants": definition.variants,
-        "phases": [start for start in definition.phase_starts if before is None or start < before],
+        "phases": phase_starts,
         "ignore_users": sorted(set(config.events.ignore_users)),
         "readings": {topic: described(own) for topic, own in _readings(definition).items()},
         "columns": config.events.columns if "tsv" in formats else None,
@@ -121,7 +125,8 @@ def selection(definition: Definition, before: int | None = None) -> dict[str, An
 def needs_format_3(definition: Definition) -> bool:
     """Whether it counts by a rule that format 2 lacked, and that release must leave it alone."""
     has_ids = definition.config.events.has_ids and not definition.has_format_2_rules
-    return has_ids or bool(definition.single_arm_phases)
+    bars_joining = definition.single_arm_phases or definition.settings.exposure_end
+    return has_ids or bool(bars_joining) or definition.keeps_moved_users
 
 
 def fingerprint(definition: Definition) -> str:

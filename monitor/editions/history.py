@@ -20,6 +20,7 @@ from monitor.state.position import Progress
 _KEYS_SINCE_FORMAT_2 = (
     "cuped",
     "duplicate_window",
+    "exposure_end",
     "guardrails",
     "mixed_users",
     "phases",

@@ -235,6 +235,8 @@ class _Chooser:
             # A ledger works these out from its rows, however old.
             for chosen in (before, now):
                 chosen |= {"phases": None, "mixed_users": None}
+        if not definition.keeps_moved_users:
+            before.pop("moves_at", None)  # the totals over all phases are whole either way
         needs_more_before = (definition.settings.cuped or 0) > (earlier.settings.cuped or 0)
         is_exact = since <= (origin.since or 0) or (is_read_alike and before == now)
         return replace(

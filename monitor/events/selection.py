@@ -255,8 +255,8 @@ class Selector:
         )
         if self._exposures:
             variants[~assigns] = NO_VARIANT
-        if self._single_arm_phases:
-            self._assign_nobody_to_a_single_arm(sieve, variants, times, matches)
+        if self._single_arm_phases or self.definition.settings.exposure_end:
+            self._assign_nobody_while_closed(sieve, variants, times, matches)
         if details is not None:
             self._count_details_once(sieve, details, matches, variants)
         rows = self._rows(sieve, variants, times, matches)
@@ -344,16 +344,21 @@ class Selector:
             sieve.drop(times >= microseconds(settings.end), Outcome.OUTSIDE_WINDOW)
         return times
 
-    def _assign_nobody_to_a_single_arm(
+    def _assign_nobody_while_closed(
         self, sieve: Sieve, variants: Ints, times: Ints, matches: list[Flags]
     ) -> None:
-        """While one arm is open, an event is at most an outcome of someone who joined earlier."""
+        """While one arm is open, and from `exposure_end` on, nobody joins or becomes mixed.
+
+        An event is then at most an outcome of someone who joined earlier.
+        """
         single = self._single_arm_phases
         phases = np.searchsorted(self.definition.phase_starts, times, side="right")
         first_open = min(set(range(self.definition.phases)).difference(single))
-        is_single = np.isin(phases, single)
-        variants[is_single] = NO_VARIANT
-        is_idle = (phases < first_open) | (is_single & ~np.any(matches, axis=0))
+        is_closed = np.isin(phases, single)
+        if exposure_end := self.definition.settings.exposure_end:
+            is_closed |= times >= microseconds(exposure_end)
+        variants[is_closed] = NO_VARIANT
+        is_idle = (phases < first_open) | (is_closed & ~np.any(matches, axis=0))
         sieve.drop(is_idle, Outcome.OUTSIDE_WINDOW)
 
     def _require_users(self, sieve: Sieve) -> None:
@@ -387,4 +392,4 @@ def needs_clock(definition: Definition) -> bool:
     settings = definition.settings
     has_windows = any(measure.has_window for measure in definition.measures)
     is_by_time = settings.phases or settings.mixed_users == "first" or has_windows
-    return bool(settings.start or settings.end or is_by_time)
+    return bool(settings.start or settings.exposure_end or settings.end or is_by_time)

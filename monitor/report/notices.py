@@ -79,6 +79,8 @@ class Code(StrEnum):
     DUPLICATES_DROPPED = auto()
     WINDOWS_OPEN = auto()
     CUPED_COVERAGE = auto()
+    EVENTS_RESENT = auto()
+    USERS_MOVED_BY_RAMP = auto()
     CHECK_SKIPPED = auto()
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from monitor import analyze
 from monitor.export.json_results import as_json
-from tests.model.reference import measures_of, metrics_of
+from tests.model.reference import PARTS, measures_of, metrics_of
 
 
 def analyzed(config, events):
@@ -87,6 +87,20 @@ def assert_same_segments(results, name, model, metrics=None):
             assert row["estimate"] == _effect(model, row["metric"], values), row
             if metrics is None:
                 assert row["users"] == {v: model.users(v, **own) for v in model.variants}, own
+
+
+def assert_same_windows(results, name, model, clock, metrics=None):
+    """`clock` gives the event time for each length of window."""
+    metrics = metrics_of(model.settings) if metrics is None else metrics
+    shares = summary_of(results, name)["open_windows"]
+    for metric in metrics:
+        measures = [model.config["metrics"][metric].get(part) for part in PARTS]
+        for measure in measures:
+            if window := model.window(measure):
+                closed = model.closed(window, clock(window))
+                users = {v: model.users(v) for v in model.variants if model.users(v)}
+                expected = {v: 1 - closed.users(v) / count for v, count in users.items()}
+                assert shares[measure] == pytest.approx(expected), measure
 
 
 def assert_same_durations(results, name, model, tolerance):

@@ -5,6 +5,7 @@ Hypothesis draws which features are on, and a seed. The bulk of the events comes
 
 import random
 from copy import deepcopy
+from itertools import accumulate
 
 from hypothesis import strategies as st
 
@@ -38,6 +39,8 @@ METRICS = {
 }
 LEDGER_METRICS = {name: {"numerator": name, "denominator": "users"} for name in LEDGER_MEASURES}
 LEDGER_METRICS["big_spender"] = {"quantile": 0.8, "of": "revenue", "over": "users"}
+LEDGER_METRICS["early_spender"] = {"quantile": 0.9, "of": "early", "over": "users"}
+LEDGER_METRICS["early_per_view"] = {"numerator": "early", "denominator": "views"}
 
 EVEN, ONLY_A = {"A": 1, "B": 1}, {"A": 1, "B": 0}
 RAMPS = {
@@ -49,6 +52,8 @@ RAMPS = {
     "closed again": [EVEN, ONLY_A],
     "paused": [EVEN, ONLY_A, EVEN],
     "late arm": [EVEN, {"A": 1, "B": 1, "C": 1}],
+    "lost arm": [{"A": 1, "B": 1, "C": 1}, EVEN],
+    "up twice": [{"A": 4, "B": 1}, {"A": 2, "B": 1}, EVEN],
 }
 SETTINGS = {
     "start": {"start": START + DAY // 2},
@@ -59,6 +64,7 @@ SETTINGS = {
 }
 LEDGER_SETTINGS = {
     "exposure": {"exposure": "seen"},
+    "exposure_end": {"exposure_end": START + LENGTH - 2 * DAY},
     "first": {"mixed_users": "first"},
     "cuped": {"start": START + DAY // 2, "cuped": "2d"},
 }
@@ -66,7 +72,16 @@ READINGS = {
     "lowercase": {"lowercase_users": True},
     "ignore": {"ignore_users": [ROBOT]},
 }
-QUIRKS = ("outsiders", "testers", "missing", "missing in B", "resends", "switchers", "better B")
+QUIRKS = (
+    "outsiders",
+    "testers",
+    "missing",
+    "missing in B",
+    "resends",
+    "switchers",
+    "by hash",
+    "better B",
+)
 
 
 class Case:
@@ -141,11 +156,15 @@ def outsiders(settings, generator, count=60):
 
 
 def _visits(settings, generator, quirks, user, time, name):
-    """One user's events. They keep their variant for as long as it is open."""
+    """One user's events. They keep their variant while it is open, unless it goes by a hash."""
     events, variant, os = [], None, generator.choice(["ios", "android", "web"])
+    bucket = generator.random()
     for _ in range(generator.randint(1, 4)):
         shares = phases(settings)[phase_of(settings, time)][1]
         is_new = variant is None or not shares.get(variant) or shares.keys() == {"A"}
+        if "by hash" in quirks:
+            edges = accumulate(share / sum(shares.values()) for share in shares.values())
+            variant, is_new = list(shares)[sum(edge < bucket for edge in edges)], False
         if is_new or ("switchers" in quirks and generator.random() < 0.1):
             (variant,) = generator.choices(list(shares), list(shares.values()))
         spelling = user.upper() if generator.random() < 0.1 else user

@@ -51,7 +51,12 @@ class History:
         shared = [name for name in ("lowercase", "ids") if generator.random() < 0.4]
         for name, features in (("plain", []), ("ledger", []), ("exposed", ["exposure"])):
             per_user = name != "plain" or "ids" in shared
-            optional = ["start", "where", "segments", *(["first", "cuped"] if per_user else ())]
+            optional = [
+                "start",
+                "where",
+                "segments",
+                *(["first", "cuped", "exposure_end"] if per_user else ()),
+            ]
             config = drawing.config_of(
                 per_user=per_user,
                 ramp=generator.choice(list(drawing.RAMPS)),
@@ -61,7 +66,7 @@ class History:
             )
             patience = {"lateness_seconds": 1e9, "duplicate_window": "3650d"}
             experiments[name] = config["experiments"][NAME] | (patience if per_user else {})
-        kafka = self._cluster.kafka_section(*self._topics, ledger_partitions=2)
+        kafka = self._cluster.kafka_section(*self._topics, ledger_partitions=2, idle_seconds=0.3)
         return config | {"kafka": kafka, "refresh_seconds": 0.2, "experiments": experiments}
 
     def _traffic(self):
@@ -124,6 +129,7 @@ class History:
         self._before_edit = *saved, self._log_ends(), len(self._events)
         self._config = config = deepcopy(self._config)
         edits = [self._ignore, self._filter, self._add_metric, self._end, self._ramp, self._cap]
+        edits.append(self._end_exposure)
         for edit in self._random.sample(edits, self._random.randint(1, 2)):
             edit(config)
             self._note(f"edit {edit.__name__}")
@@ -211,8 +217,18 @@ class History:
     def _end(self, config):
         end = self._now() + self._random.randrange(-DAY, 6 * DAY)
         for settings in config["experiments"].values():
-            if end > max(START + DAY, reference.phases(settings)[-1][0]):
+            last_phase = reference.phases(settings)[-1][0]
+            if end > max(START + DAY, last_phase, settings.get("exposure_end", 0)):
                 settings["end"] = end
+
+    def _end_exposure(self, config):
+        """It is set, moved or taken away, perhaps at a time that has left the log."""
+        for settings in config["experiments"].values():
+            moment = self._now() + self._random.randrange(-3 * DAY, 2 * DAY)
+            if settings.pop("exposure_end", None) and self._random.random() < 0.4:
+                continue
+            if settings["per_user"] and START + DAY < moment <= settings.get("end", moment):
+                settings["exposure_end"] = moment
 
     def _ramp(self, config):
         """A phase that is still to come, with the shares of the last."""
@@ -257,9 +273,33 @@ class History:
                 comparing.assert_same_totals(results, name, model, late and [LATE_METRICS[late]])
                 comparing.assert_same_values(results, name, model, metrics)
                 comparing.assert_same_segments(results, name, model, metrics)
+                self._check_windows(name, model, metrics)
             except (AssertionError, KeyError) as error:
                 error.add_note(f"{name}, {late}: {settings}\n{summary}\nafter {self.done}")
                 raise
+
+    def _check_windows(self, name, model, metrics):
+        """Once the partitions are idle, the clock has reached every participant's last event.
+
+        Other events may take it further, but not past the newest.
+        """
+        reached, failures = max(model.times, default=0), []
+        clocks = sorted({e["timestamp"] for e in self._events if e["timestamp"] >= reached})
+
+        def agree():
+            results = self._replicas[-1].results()
+            for clock in clocks if results else ():
+                try:
+                    comparing.assert_same_windows(
+                        results, name, model, lambda _, c=clock: c, metrics
+                    )
+                except AssertionError as error:
+                    failures[:] = [error]
+                else:
+                    return True
+            return False
+
+        wait_for(agree, lambda: f"the windows to close: {failures}", interval=0.3)
 
     def _with_all_metrics(self, name):
         """So that an event stands under one config for whichever metric is asked about."""

@@ -6,11 +6,14 @@ times in seconds and durations in days. Events are dicts with the default field 
 """
 
 from collections import Counter, defaultdict
+from copy import copy
 from dataclasses import dataclass, field
+from itertools import pairwise
 from math import inf
 from typing import NamedTuple
 
-MOST_MISSING = 0.01
+MOST_MISSING = MOST_MOVED = 0.01
+STRAYS = 10
 PARTS = ("numerator", "denominator", "of")
 
 
@@ -42,6 +45,9 @@ class Participant:
     missing: Counter = field(default_factory=Counter)
     """By measure: the events that it takes, and those of them that lack their value."""
     times: list = field(default_factory=list)
+    joined: float = -inf
+    counts_until: float = inf
+    """The end of their phase, if a ramp moved its users."""
 
 
 class Experiment:
@@ -53,7 +59,7 @@ class Experiment:
     def __init__(self, config, name, events, counted_by=None):
         self.config, self.settings = config, config["experiments"][name]
         self.control = self.settings["control"]
-        self.mixed_users = 0
+        self.mixed_users, self.moved_users, self.times = 0, Counter(), []
         configs = [config] * len(events) if counted_by is None else counted_by
         taken = [own and read(own, name, event) for own, event in zip(configs, events, strict=True)]
         taken = [event for event in taken if event]
@@ -151,7 +157,33 @@ class Experiment:
             backwards = [(-time, user, share) for time, user, share in reversed(visits)]
             ends = min(ends, -_after_the_trickle(backwards, 10))
             begins = max(begins, _after_the_trickle(visits, max(100, self.users(variant) / 100)))
+        if self.settings.get("exposure_end", inf) - ends <= min(3 * 86_400, 0.6 * (ends - begins)):
+            ends = self.settings.get("end", max(self.times))
         return sum(max(0, min(ends, edges[p + 1]) - max(begins, edges[p])) for p in shared)
+
+    def window(self, *measures):
+        """The seconds until these measures' windows have closed, or None if they have none."""
+        own = (self.config["measures"].get(measure, {}) for measure in measures)
+        lengths = (each.get("within", each.get("after")) for each in own)
+        return max(map(seconds, filter(None, lengths)), default=None)
+
+    def clock_in_files(self, window):
+        """The time of the newest event of anyone who joined, but for a few strays."""
+        times = sorted(self.times, reverse=True)
+        most = min(STRAYS, (len(times) - 1) // 2)
+        leaps = [n for n in range(1, most + 1) if times[n - 1] - times[n] > window / 10]
+        return times[max(leaps, default=0)] if times else -inf
+
+    def closed(self, window, clock):
+        """The same, over the users whose window has closed. Any `end` is taken to have passed."""
+        end, closed = self.settings.get("end", inf), copy(self)
+        clock = end if end - clock <= window / 10 else clock
+        closed.participants = [
+            each
+            for each in self.participants
+            if each.joined + window <= min(clock, each.counts_until)
+        ]
+        return closed
 
     def _quantiles_over_users(self, metric, treatment, segments):
         """Each phase has the same weight in both arms, which its users share."""
@@ -191,22 +223,40 @@ class Experiment:
         by_user, participants = defaultdict(list), []
         for event in events:
             by_user[event.user].append(event)
-        for user, own in by_user.items():
-            if not (assigning := [event for event in own if event.variant]):
-                continue
-            if len({event.variant for event in assigning}) > 1:
-                self.mixed_users += 1
-                if self.settings.get("mixed_users", "exclude") == "exclude":
-                    continue
-            first = min(assigning, key=lambda event: event.time)
-            phase = phase_of(self.settings, first.time)
-            participants.append(each := Participant(user, phase, first.variant, first.segments))
-            for event in own:
-                if (age := event.time - first.time) >= 0:
-                    _credit(each, event, [m for m in event.values if self._is_within(m, age)])
+        for own in by_user.values():
+            if each := self._placed(own):
+                participants.append(each)
+        for phase, ((_, shares), (ends, _)) in enumerate(pairwise(phases(self.settings))):
+            joined = [each for each in participants if each.phase == phase]
+            arms = Counter(each.variant for each in joined)
+            if self.moved_users[phase] > MOST_MOVED * min(arms[v] for v in shares if shares[v]):
+                for each in joined:
+                    each.counts_until = ends
+        for each in participants:
+            for event in by_user[each.user]:
+                if (age := event.time - each.joined) >= 0:
+                    measures = event.values if event.time < each.counts_until else ()
+                    _credit(each, event, [m for m in measures if self._is_within(m, age)])
             for measure, total in each.totals.items():
                 each.totals[measure] = min(total, self.config["measures"][measure].get("cap", inf))
         return participants
+
+    def _placed(self, events):
+        """One user as a participant with no totals yet, or None if they are none."""
+        assigning = sorted((event for event in events if event.variant), key=lambda e: e.time)
+        if not assigning:
+            return None
+        first, excludes = assigning[0], self.settings.get("mixed_users", "exclude") == "exclude"
+        phase = phase_of(self.settings, first.time)
+        self.times += [event.time for event in events if event.time >= first.time]
+        if other := next((event for event in assigning if event.variant != first.variant), None):
+            if excludes and phase_of(self.settings, other.time) > phase:
+                self.moved_users[phase] += 1
+            else:
+                self.mixed_users += 1
+                if excludes:
+                    return None
+        return Participant(first.user, phase, first.variant, first.segments, joined=first.time)
 
     def _is_within(self, measure, age):
         window = self.config["measures"][measure]
@@ -266,7 +316,7 @@ def read(config, name, event):
     if not _can_assign(config, name, event, values):
         return None
     open_arms = sum(map(bool, phases(settings)[phase_of(settings, time)][1].values()))
-    if settings.get("per_user") and open_arms < 2:
+    if settings.get("per_user") and (open_arms < 2 or time >= settings.get("exposure_end", inf)):
         return counted if values else None
     return counted._replace(variant=event["variant"])
 

@@ -17,7 +17,7 @@ from tests.model.drawing import NAME, Case, cases, outsiders
 seeds = st.integers(0, 2**32).map(random.Random)
 # What a person acts on. The rest counts records or tells the time, by those of outsiders too.
 RESULTS = ("decisions", "guardrails", "verdicts", "results", "segments")
-SUMMARY = ("users", "measures", "values_missing", "mixed_users", "phases")
+SUMMARY = ("users", "measures", "values_missing", "mixed_users", "phases", "open_windows")
 
 
 def assert_same_results(results, expected, but=()):
@@ -35,7 +35,7 @@ def test_the_model_shares_no_code_with_the_monitor():
     nodes = list(ast.walk(ast.parse(Path(reference.__file__).read_text())))
     modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
     modules |= {name.name for node in nodes if isinstance(node, ast.Import) for name in node.names}
-    assert modules <= {"collections", "dataclasses", "itertools", "math", "typing"}
+    assert modules <= {"collections", "copy", "dataclasses", "itertools", "math", "typing"}
 
 
 @settings(max_examples=120)
@@ -47,6 +47,7 @@ def test_it_counts_as_the_model_does(case):
     comparing.assert_same_totals(results, NAME, model)
     comparing.assert_same_values(results, NAME, model)
     comparing.assert_same_segments(results, NAME, model)
+    comparing.assert_same_windows(results, NAME, model, model.clock_in_files)
     # Each end is known to within a slice, which is at most 2**37 microseconds for these 16 days.
     comparing.assert_same_durations(results, NAME, model, tolerance=2 * 2**37 / 1e6)
 

@@ -11,8 +11,10 @@ import tempfile
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
+from monitor.analysis import offline
 from monitor.config import define, parse_config
 from monitor.counting.ledger import Ledger
 from monitor.counting.sums import merged
@@ -40,14 +42,15 @@ def message(record):
     ("version", "name"),
     [(2, "edited"), (2, "ledger"), (2, "attributed"), (3, "ledger"), (3, "attributed")],
 )
-def test_it_matches_a_fold_of_its_events(version, name):
+def test_it_matches_a_fold_of_its_events(version, name, monkeypatch):
     fixture, catalog = json.loads((FIXTURES / f"format-{version}.json").read_text()), Catalog()
     assert {format_of(record.value()) for record in map(message, fixture["changelog"])} == {version}
     for record in map(message, fixture["state"]):
         assert catalog.read(StateRecord(record, decode_key(record.key()), record.value())) is None
-    definition = define(parse_config(fixture["config"]), name)
+    definition = define(parse_config(fixture["config"]), name, has_format_2_rules=version == 2)
     (edition,) = catalog.best_plan(name, plan_fingerprint(definition)).editions
     assert edition.origin.definition.settings.end is None
+    monkeypatch.setattr(offline, "define_all", lambda _: [definition])  # by that format's rules
     snapshots, expected = (
         catalog.snapshots(edition),
         fold_offline(fixture["config"], fixture["events"]),
@@ -58,6 +61,10 @@ def test_it_matches_a_fold_of_its_events(version, name):
     for key in edition.parts:
         ledger = Ledger(definition)
         restore(ledger, key, snapshots[key.source], map(message, fixture["changelog"]))
+        # Format 2 did not store these.
+        loaded, wanted = ledger.tally, expected.tally(name)
+        np.testing.assert_allclose(loaded.late_moments, wanted.late_moments)
+        assert ledger.has_unstored == (version == 2)
         refolded = Ledger.inherit(ledger, definition, recount_from=None, parts=1)
         assert_same_tally(refolded.tally, expected.tally(name), definition)
         if version > 2:

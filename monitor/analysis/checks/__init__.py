@@ -7,7 +7,7 @@ two lists below. Notices are shown in the order of the lists.
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
-from monitor.analysis.checks import results, validity
+from monitor.analysis.checks import ramps, resends, results, validity
 from monitor.analysis.checks.validity import Counted
 from monitor.errors import kind_and_place
 from monitor.report import Action, Code, ExperimentReport, Notice, Reason, Severity
@@ -21,8 +21,10 @@ BEFORE_COMPARING: list[Callable[[Counted], Iterable[Notice]]] = [
     validity.mixed_users,
     validity.outcomes_before_exposure,
     validity.missing_values,
+    resends.events_resent,
+    ramps.users_moved_by_ramp,
 ]
-"""Their codes are `Reason`s, and a comparison that one of their notices covers has no verdict."""
+"""They see what was counted. A comparison that a notice with a `Reason` covers has no verdict."""
 
 ON_THE_REPORT: list[Callable[[ExperimentReport], Iterable[Notice]]] = [
     results.unready_metrics,

@@ -4,21 +4,16 @@ An outcome waits until an exposure claims it or it is too late, and then counts 
 whose conversion window it falls in.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from monitor.arrays import Flags, Floats, Hashes, Ints, run_starts
 from monitor.config import Definition
-from monitor.config.base import microseconds
 from monitor.counting.ledger.projection import are_ignored, projected_rows
-from monitor.counting.ledger.table import Records, Table, is_among, may_be_among
+from monitor.counting.ledger.table import is_among, may_be_among
 from monitor.counting.ledger.users import Groups, Users
 from monitor.counting.sums import NEVER
 from monitor.events.rows import NO_VARIANT, Rows, joined, no_rows_of
 from monitor.report import Attribution
-
-_BLOCK = 1 << 17  # rows at a time, to keep temporaries small
 
 _DAY = 86_400_000_000
 _MOST_EXPIRED = 10_000  # in each part of a ledger
@@ -53,43 +48,6 @@ class Windows:
         for edge in self._edges:
             crosses |= (ages < edge) & (edge <= greatest_ages)
         return crosses
-
-
-class OpenWindows:
-    """How many users' windows are still open at some event time, [variant, measure]."""
-
-    def __init__(self, definition: Definition) -> None:
-        self.counts = np.zeros((len(definition.variants), len(definition.measures)), np.int64)
-        self._lengths = {
-            # One with no end counts as open until it has begun.
-            column: round((measure.within or measure.after or 0) * 1e6)
-            for column, measure in enumerate(definition.measures)
-            if measure.has_window
-        }
-        self._end = microseconds(end) if (end := definition.settings.end) else NEVER
-        self._now = NEVER
-
-    def add(self, first_times: Ints, variants: Ints, sign: int) -> None:
-        """Count some users in, or with a `sign` of -1 out. A negative variant is in no arm."""
-        self._add(first_times, variants, sign, self._now)
-
-    def _add(self, first_times: Ints, variants: Ints, sign: int, now: int) -> None:
-        for column, length in self._lengths.items():
-            places = (variants + 1) * ((first_times > now - length) & (variants >= 0))
-            self.counts[:, column] += sign * np.bincount(places, None, len(self.counts) + 1)[1:]
-
-    def move_to(self, now: int, table: Table, variants_of: Callable[[Records], Ints]) -> None:
-        """Count again the users whose windows close between the last time and `now`."""
-        then, now = self._now, min(now, self._end)
-        for start in range(0, table.size if now != then else 0, _BLOCK):
-            first_times = table["first_times"][start : start + _BLOCK].copy()
-            closes = np.zeros(len(first_times), np.bool_)
-            for length in self._lengths.values():
-                closes |= (first_times > then - length) != (first_times > now - length)
-            variants = variants_of(users := table.records(start + np.flatnonzero(closes)))
-            self._add(users["first_times"], variants, -1, then)
-            self._add(users["first_times"], variants, 1, now)
-        self._now = now
 
 
 class WaitingRoom:
@@ -312,7 +270,7 @@ class Attributor:
             weights = self.windows.hold(moved.times - first_times)
             weights -= self.windows.hold(moved.times - moved.first_times)
             differs = np.flatnonzero(weights.any(axis=0))
-            self.users.credit_alone(moved.take(differs), weights[:, differs])
+            self.users.credit_alone(moved.take(differs), first_times[differs], weights[:, differs])
 
     def drop_settled(self) -> None:
         """After a restore or a recount, drop the kept events that the users' rows settle."""
@@ -338,11 +296,14 @@ class Attributor:
         return later[0]
 
     def _credit(self, rows: Rows, groups: Groups) -> None:
+        first_times = groups.spread("first_times")
         if not self.windows.columns:
-            self.users.credit(rows, groups)
+            self.users.credit(rows, groups, first_times)
             return
-        rows = rows.placed(_JudgedRows, groups.spread("first_times"))
-        self.users.credit(rows, groups, self.windows.hold(rows.times - rows.first_times))
+        rows = rows.placed(_JudgedRows, first_times)
+        self.users.credit(
+            rows, groups, first_times, self.windows.hold(rows.times - rows.first_times)
+        )
         if len(unsure := np.flatnonzero(self._could_change(rows))):
             has_window = rows.marks.take(unsure, 0)[:, self.windows.columns].any(axis=1)
             self.provisional.admit(rows.take(unsure[has_window]))

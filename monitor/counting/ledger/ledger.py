@@ -10,8 +10,10 @@ from monitor.arrays import Floats, Ints
 from monitor.config import Definition
 from monitor.counting.ledger import projection
 from monitor.counting.ledger.attribution import Attributor, WaitingRoom
+from monitor.counting.ledger.clock import WindowClock
 from monitor.counting.ledger.duplicates import RecentIds
 from monitor.counting.ledger.recount import Recount
+from monitor.counting.ledger.resends import Resends
 from monitor.counting.ledger.table import Table
 from monitor.counting.ledger.user_fold import UserFold
 from monitor.counting.sums import (
@@ -68,7 +70,10 @@ class Ledger:
         self._attributor = Attributor(definition, capacity, is_finite=is_finite)
         self._users = self._attributor.users
         self._users.keep_journals(True)
-        self._fold = UserFold(definition, self._users)
+        self._clock = WindowClock(definition, is_finite=is_finite)
+        self._fold = UserFold(definition, self._users, self._clock)
+        self._resends = Resends(definition, parts)
+        self._retracted_resends = Resends(definition, parts)
         self._tally = empty_tally(definition)
         self._recount: Recount | None = None
         self._watermark = 0
@@ -84,15 +89,15 @@ class Ledger:
         """The sums over all rows added so far. During a recount they stay as inherited."""
         self._attributor.settle()
         if self._recount is None:
-            now = max(self._watermark, self._tally.newest_time)
-            self._tally = self._fold.current(self._tally, self._attributor.unclaimed, now)
+            self._tally = self._fold.current(self._tally, self._attributor.unclaimed)
         return self._tally
 
     def add(self, rows: Rows, now: float) -> None:
         """Count rows. `now` is the wall clock, in seconds."""
         fresh = self._admit(rows, now)
         if self._recount:
-            self._count_without_folding(fresh)
+            claimed = self._count_without_folding(fresh)
+            self._tally = self._resends.counted(self._tally, claimed, self._users, 1)
             self._recount.follow(fresh)
             return
         if self.table.has_journal_entries:
@@ -103,13 +108,17 @@ class Ledger:
             counted = self._attributor.count(part)
             self._tally = self._fold.changes(self._tally, time_slice, [counted])
         self._users.note_early(early)
+        self._clock.note_events(claimed.times, now)
+        self._tally = self._resends.counted(self._tally, claimed, self._users, 1)
 
     def advance(self, watermark: int) -> None:
         """Every partition has reached this event time: give up what has waited long enough."""
         settings = self.definition.settings
         self._watermark = max(self._watermark, watermark)
+        self._clock.advance(watermark)
         self._attributor.expire(watermark - int(settings.lateness_seconds * 1e6))
         horizon = self._watermark - int(settings.duplicate_window * 1e6)
+        self._resends.horizon = self._retracted_resends.horizon = horizon
         if early := self._ids.forget(horizon, self._max_ids):
             self._tally = replace(self._tally, ids_forgotten=self._tally.ids_forgotten + early)
         if self._recount:
@@ -129,7 +138,7 @@ class Ledger:
             return CountedEvents(rows.take(slice(0)), np.empty(0, np.int64), rows.values[:0])
         claimed = claimed.take(claimed.places.argsort())
         groups = ledger._attributor.count(claimed)
-        placement = ledger._fold.placement(groups.users).take(groups.owners)
+        placement = ledger._fold.everyone.placement(groups.users).take(groups.owners)
         holds = ledger._attributor.windows.hold(claimed.times - groups.spread("first_times")).T
         counted = claimed._replace(
             users=rows.users[claimed.places],
@@ -164,6 +173,7 @@ class Ledger:
         ledger._ids.inherit(earlier._ids, since)
         ledger._has_nameless_ids = earlier._has_nameless_ids or id_columns(was) == 1
         ledger._has_negatives = projection.on_measures(earlier._has_negatives, was, definition)
+        ledger._clock.advance(earlier._clock.watermark)
         if recount_from is None:
             ledger._watermark = earlier._watermark
             ledger._users.inherited_span = earlier._users.inherited_span
@@ -199,6 +209,7 @@ class Ledger:
         self._recount.earlier.credit_history(fresh.take(fresh.variants == projection.HISTORY), -1)
         events, tally = fresh.take(fresh.variants != projection.HISTORY), self._tally
         self._recount.retract(events)
+        tally = self._retracted_resends.counted(tally, events, self._recount.earlier, -1)
         self._tally = replace(
             tally,
             events=max(0, tally.events - events.size),
@@ -214,6 +225,7 @@ class Ledger:
         self._attributor.drop_settled()
         self._count_without_folding(waited := recount.still_waiting())
         self._attributor.waiting.discount(recount.unclaimed + waited.size)
+        self._retracted_resends.clear()
         self._refold()
 
     def contents(self) -> Contents:
@@ -251,11 +263,12 @@ class Ledger:
     ) -> None:
         """Fill an empty ledger. Raises `LookupError` or `ValueError` for what does not fit."""
         self._tally, (self._watermark, self._ids.generation) = tally, notes["clock"]
+        self._clock.advance(max([self._watermark, *notes.get("inherited_clock", ())]))
         self._has_negatives[notes["negatives"]] = True
         self._has_nameless_ids = "nameless_ids" in notes
         self._users.inherited_span = notes.get("inherited_span", [])
         if "recount" in notes:
-            self._recount = Recount.from_notes(self.definition, notes["recount"])
+            self._recount = Recount.from_notes(self.definition, notes)
         own = self.contents()
         for name, table in tables.items():
             own.tables[name].adopt(table)
@@ -264,11 +277,16 @@ class Ledger:
         self._attributor.drop_settled()
         self._users.keep_journals(self._recount is None)
         self.mark_stored()
+        if self._recount is None:
+            self._tally = self._fold.completed(tally)
+        if self._tally is not tally:
+            self._stored_notes = {}  # so that a checkpoint follows, and other replicas see it
 
     def agrees_with_tally(self) -> bool:
         """Whether a loaded ledger has as many users and waiting outcomes as its tally says."""
         counted = (self._tally.sums[..., -1, 0].sum(), self._tally.attribution.waiting)
-        return self.is_recounting or counted == (self._fold.users(), self._attributor.waiting.size)
+        found = (self._fold.everyone.size(), self._attributor.waiting.size)
+        return self.is_recounting or counted == found
 
     def _admit(self, rows: Rows, now: float) -> Rows:
         """The seeded rows that are neither repeats nor from the period before the start."""
@@ -293,11 +311,13 @@ class Ledger:
         rows = seeded(rows, self.definition.salt)
         return ids.unseen(rows, now, has_nameless=self._has_nameless_ids)
 
-    def _count_without_folding(self, rows: Rows) -> None:
+    def _count_without_folding(self, rows: Rows) -> Rows:
+        """Returns the rows that counted."""
         claimed, early = self._attributor.claim(rows)
         if claimed.size:
             self._attributor.count(claimed)
         self._users.note_early(early)
+        return claimed
 
     def _refold(self) -> None:
         self._users.keep_journals(True)
@@ -316,4 +336,6 @@ class Ledger:
             notes["nameless_ids"] = []
         if self._users.inherited_span:
             notes["inherited_span"] = self._users.inherited_span
-        return notes | ({"recount": self._recount.notes} if self._recount else {})
+        if self._clock.watermark > self._watermark:
+            notes["inherited_clock"] = [self._clock.watermark]
+        return notes | (self._recount.notes if self._recount else {})

@@ -11,8 +11,9 @@ from monitor.config.base import microseconds
 from monitor.config.definition import described
 from monitor.config.identity import measure_places
 from monitor.counting.ledger.table import Columns, is_among
-from monitor.counting.ledger.users import MIXED, Users
-from monitor.counting.sums.axes import rearranged
+from monitor.counting.ledger.users import BEYOND, MIXED, Users
+from monitor.counting.sums import NEVER
+from monitor.counting.sums.axes import Places, places_among, rearranged
 from monitor.events.rows import NO_VARIANT, AnyRows, Rows, no_rows_of
 from monitor.events.selection import ignored_users
 from monitor.events.values import NO_TIME
@@ -113,7 +114,7 @@ def copy_assignments(
         own = target.signatures.take(columns["variants"], mode="wrap")
         is_mixed = source.are_mixed(source.table)
         columns["assignments"][~is_mixed], columns["signatures"][~is_mixed] = 1, own[~is_mixed]
-        names += ["assignments", "signatures"]
+        names += ["assignments", "signatures", *["other_times"] * definition.keeps_moved_users]
     target.table.append({name: columns[name][stays] for name in names})
 
 
@@ -144,11 +145,20 @@ def _projected_users(source: Users, earlier: Definition, definition: Definition)
     columns["segments"] = _segments(columns["segments"], earlier, definition)
     totals = columns["totals"] = on_measures(columns["totals"], earlier, definition)
     places = measure_places(earlier, definition)
-    was_at: dict[int | None, int] = {old: at for at, old in enumerate(earlier.valued_measures)}
-    valued = [was_at.get(places[measure]) for measure in definition.valued_measures]
-    columns["value_counts"] = rearranged(columns["value_counts"].swapaxes(0, 1), valued).swapaxes(
-        0, 1
-    )
+    valued = places_among(places, earlier.valued_measures, definition.valued_measures)
+    uncapped = places_among(places, earlier.uncapped_measures, definition.uncapped_measures)
+    columns["value_counts"] = _by_user(columns["value_counts"], valued)
+    columns["late_totals"] = _by_user(columns["late_totals"], uncapped)
+    if not definition.keeps_moved_users:
+        for name in ("other_times", *BEYOND.values()):
+            columns.pop(name, None)
+    elif earlier.keeps_moved_users:
+        for name, own in zip(BEYOND.values(), (places, valued), strict=True):
+            columns[name] = _by_user(columns[name], own)
+    else:
+        # When a user became mixed was not kept, so they stay so unless that is read again.
+        is_mixed = source.are_mixed(source.table)
+        columns["other_times"] = np.where(is_mixed, columns["first_times"], NEVER)
     if definition.settings.exposure:
         columns["early"] = on_measures(columns["early"], earlier, definition)
     if earlier.settings.cuped and definition.settings.cuped:
@@ -156,6 +166,11 @@ def _projected_users(source: Users, earlier: Definition, definition: Definition)
     else:
         columns["history"] = np.zeros_like(totals if definition.settings.cuped else totals[:, :0])
     return columns
+
+
+def _by_user(column: NDArray[Any], places: Places) -> NDArray[Any]:
+    """Rearrange the second axis of a column of users."""
+    return rearranged(column.swapaxes(0, 1), places).swapaxes(0, 1)
 
 
 def _variants(earlier: Definition, definition: Definition) -> Ints:

@@ -4,7 +4,7 @@ The log is read again from a time `since`. What the earlier definition read ther
 its table, and the new one is counted into another. What remains has left the log, and is merged in.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -32,11 +32,20 @@ class Recount:
     """The users as an earlier definition counted them, while the log is read again."""
 
     def __init__(
-        self, definition: Definition, since: int, removed: Sequence[int], *, has_event_count: bool
+        self,
+        definition: Definition,
+        since: int,
+        removed: Sequence[int],
+        phase_starts: Sequence[int],
+        *,
+        has_event_count: bool,
     ) -> None:
-        """`has_event_count` says that each event added to a total, so zero means no event."""
-        self.since = since
-        self.earlier = Users(definition, removed)
+        """`has_event_count` says that each event added to a total, so zero means no event.
+
+        See `Users` for `removed` and `phase_starts`.
+        """
+        self.since, self._phase_starts = since, list(phase_starts)
+        self.earlier = Users(definition, removed, phase_starts)
         self.ids = RecentIds("earlier/ids")
         self.unclaimed = 0
         """Outcomes that were read again, and that the earlier ledger had not counted."""
@@ -44,7 +53,9 @@ class Recount:
         self._removed, self._has_event_count = list(removed), has_event_count
         # The new reading, by the earlier first exposures, in case one of those has left the log.
         self._fallback = Users(definition)
-        self._needs_fallback = definition.has_outcomes or bool(self._windows.columns)
+        self._needs_fallback = bool(
+            definition.has_outcomes or definition.keeps_moved_users or self._windows.columns
+        )
         self._firsts_seen = Table({})
         self._waited = Table.like(
             no_rows_of(definition).stored_columns() | {"copies": np.empty(0, int)}
@@ -59,7 +70,8 @@ class Recount:
         has_count = any(measure.value is None for measure in was.measures)
         keeps_all = set(range(len(was.measures))) <= set(measure_places(was, definition))
         has_event_count = has_count and keeps_all and not was.counts_every_event
-        recount = cls(definition, since, removed, has_event_count=has_event_count)
+        starts = was.phase_starts if was.keeps_moved_users else ()
+        recount = cls(definition, since, removed, starts, has_event_count=has_event_count)
         copy_users(users, was, definition, recount.earlier, all_of=True)
         keys, firsts, copies = np.unique(_keys(waiting), return_index=True, return_counts=True)
         recount._waited.append(
@@ -73,19 +85,16 @@ class Recount:
         return self.earlier.tables("earlier") | self._fallback.tables("fallback") | own
 
     @property
-    def notes(self) -> list[int]:
-        return [
-            self.since,
-            int(self._has_event_count),
-            self.unclaimed,
-            self.ids.generation,
-            *self._removed,
-        ]
+    def notes(self) -> dict[str, list[int]]:
+        own = [self.since, int(self._has_event_count), self.unclaimed, self.ids.generation]
+        phases = {"recount/phases": self._phase_starts} if self._phase_starts else {}
+        return {"recount": [*own, *self._removed]} | phases
 
     @classmethod
-    def from_notes(cls, definition: Definition, notes: list[int]) -> "Recount":
-        since, has_event_count, unclaimed, generation, *removed = notes
-        recount = cls(definition, since, removed, has_event_count=bool(has_event_count))
+    def from_notes(cls, definition: Definition, notes: Mapping[str, list[int]]) -> "Recount":
+        since, has_event_count, unclaimed, generation, *removed = notes["recount"]
+        starts = notes.get("recount/phases", ())
+        recount = cls(definition, since, removed, starts, has_event_count=bool(has_event_count))
         recount.unclaimed, recount.ids.generation = unclaimed, generation
         return recount
 
@@ -104,7 +113,8 @@ class Recount:
         if not rows.size:
             return
         with self.earlier.editing(rows.users) as groups:
-            self.earlier.credit(rows, groups, -self._windows.hold(rows.times - first_times))
+            weights = -self._windows.hold(rows.times - first_times)
+            self.earlier.credit(rows, groups, first_times, weights)
 
         assigns = rows.variants != NO_VARIANT
         is_first = assigns & ((rows.times == first_times) | (first_times < 0))
@@ -126,7 +136,7 @@ class Recount:
             first_times = self.earlier.first_times(rows.users)
             counts = ~is_settled(first_times, self.since) & (rows.times >= first_times)
             weights = self._windows.hold((rows.times - first_times)[counts])
-            self._fallback.credit_alone(rows.take(counts), weights)
+            self._fallback.credit_alone(rows.take(counts), first_times[counts], weights)
 
     def merge_into(self, users: Users, has_negatives: Flags) -> None:
         """Add what could not be read again to the `users` that the new definition has counted.
@@ -151,15 +161,34 @@ class Recount:
         at = np.full(earlier.size, NO_ROW)
         has_history = is_wanted & history.any(axis=1)
         at[has_totals | has_history] = table.find_or_add(seeds[has_totals | has_history])
+        if users.keeps_moved:
+            is_overruled = table["variants"][at[leads]] != earlier["variants"][leads]
+            table["other_times"][at[leads][is_overruled]] = new_times[leads][is_overruled]
         for name in ("variants", "first_times", "segments", "early"):
             table[name][at[leads]] = earlier[name][leads]
         if self._needs_fallback:
             self._fall_back(users, seeds[leads])
         table["totals"][at[has_totals]] += totals[has_totals]
         table["value_counts"][at[has_totals]] += np.maximum(earlier["value_counts"][has_totals], 0)
+        late = _floored(earlier["late_totals"], has_negatives[self._definition.uncapped_measures])
+        table["late_totals"][at[has_totals]] += late[has_totals]
+        if users.keeps_moved:
+            self._merge_beyond(users, np.flatnonzero(has_totals), at[has_totals], has_negatives)
         users.buckets.add(self.earlier.buckets.of(seeds[has_totals]))
         table["history"][at[has_history]] += history[has_history]
         self._merge_assignments(users, np.flatnonzero(remains), at[remains])
+
+    def _merge_beyond(self, users: Users, remaining: Ints, at: Ints, has_negatives: Flags) -> None:
+        """What has left the log stays as it was judged, unless its phase now outlasts it."""
+        earlier, table = self.earlier.table.read(remaining), users.table
+        ends = users.phase_ends(table["first_times"][at])
+        stays = (ends < self.since) | (ends == self.earlier.phase_ends(earlier["first_times"]))
+        table["totals_beyond"][at[stays]] += _floored(
+            earlier["totals_beyond"][stays], has_negatives
+        )
+        table["value_counts_beyond"][at[stays]] += earlier["value_counts_beyond"][stays].clip(0)
+        buckets = self.earlier.buckets
+        buckets.table["beyond"][buckets.edit(earlier["keys"][~stays])] = 0
 
     def _has_assignments(self, totals: Floats, is_first_seen: Flags) -> Flags:
         """Whether some event that assigned each user has left the log."""
@@ -181,10 +210,18 @@ class Recount:
         counts, signatures = table["assignments"][at].view(np.uint32), table["signatures"][at]
         for variant in range(len(self._definition.variants)):
             table["variants"][at[signatures == counts * users.signatures[variant]]] = variant
+        if users.keeps_moved:
+            own = users.signatures.take(table["variants"][at])
+            met_other = has_some & (
+                earlier["signatures"] != earlier["assignments"].view(np.uint32) * own
+            )
+            others = np.where(met_other, earlier["other_times"], NEVER)
+            others = np.minimum(others, table["other_times"][at])
+            table["other_times"][at] = np.where(users.are_mixed(table.records(at)), others, NEVER)
 
     def _fall_back(self, users: Users, seeds: Hashes) -> None:
         at, found = users.table.find(seeds), self._fallback.table.find(seeds)
-        for name in ("totals", "value_counts"):
+        for name in users.credited:
             users.table[name][at] = 0
             users.table[name][at[found != NO_ROW]] = self._fallback.table[name][
                 found[found != NO_ROW]

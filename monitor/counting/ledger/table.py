@@ -84,7 +84,7 @@ class Table:
         return np.arange(start, end)
 
     def records(self, rows: Ints) -> Records:
-        return _raw(self._records).take(rows).view(self._records.dtype)
+        return taken(self._records, rows)
 
     def read(self, rows: Ints) -> Columns:
         records = self.records(rows)
@@ -171,6 +171,11 @@ class Table:
             self._slots[slots] = np.where(taken == NO_ROW, rows, taken)  # of rivals, one wins
             lost = (self._slots.take(slots) != rows).nonzero()[0]
             rows, slots = rows.take(lost), (slots.take(lost) + 1) & (len(self._slots) - 1)
+
+
+def taken(records: Records, rows: Ints) -> Records:
+    """A copy of some records."""
+    return _raw(records).take(rows).view(records.dtype)
 
 
 def is_among(keys: Hashes, members: Hashes) -> Flags:

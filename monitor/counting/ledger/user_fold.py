@@ -1,60 +1,51 @@
-"""From the users' rows to the tally's sums, moments and breakdowns."""
+"""From the users' rows to the tally, with its timeline and the tallies within it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import cycle, pairwise, product
-from math import prod
-from typing import NamedTuple
 
 import numpy as np
 
-from monitor.arrays import Flags, Floats, Ints
+from monitor.arrays import Floats, Ints
 from monitor.config import Definition
 from monitor.config.base import microseconds
-from monitor.counting.ledger.attribution import OpenWindows
-from monitor.counting.ledger.table import Records, Table, is_among
+from monitor.counting.ledger.clock import WindowClock
+from monitor.counting.ledger.cohorts import Cohort, Entries, Step
+from monitor.counting.ledger.table import Records, taken
 from monitor.counting.ledger.users import UNASSIGNED, Groups, Users
-from monitor.counting.sums import EARLY_LEADS, OUTSIZE, Tally, with_change, with_missing
+from monitor.counting.sums import OUTSIZE, Tally, with_change
 from monitor.counting.sums.axes import phases_of
-from monitor.counting.sums.breakdowns import Breakdowns, Placement
+from monitor.counting.sums.tally import open_windows_of
 from monitor.counting.sums.timeline import Slices, Timeline
 from monitor.report import Attribution
-from monitor.stats.accumulator import fold
-from monitor.stats.buckets import without_dust
-
-_BLOCK = 1 << 17  # rows at a time, to keep temporaries small
-_DWARFED = 1e-6  # a sum of squares this small beside a square that it held has lost its digits
-
-
-class _Contributions(NamedTuple):
-    """The arms that some users count in, and the values that they add there."""
-
-    placement: Placement
-    values: Floats
-    """[width, user]; zero for one who counts nowhere."""
-    mixed: int
-    with_history: int
 
 
 class UserFold:
-    """Keeps a tally equal to the sums over a ledger's users, by adding only what changes."""
+    """Keeps a tally equal to the sums over a ledger's users, by adding only what changes.
 
-    def __init__(self, definition: Definition, users: Users) -> None:
-        self._definition, self._users = definition, users
-        self._caps = [measure.cap or np.inf for measure in definition.measures]
-        self._valued = definition.valued_measures
-        self._open = OpenWindows(definition)
+    It does the same for the tallies within it, `closed` and `until_phase_end`.
+    """
 
-    def current(self, tally: Tally, unclaimed: Attribution, now: int) -> Tally:
-        """The tally with every change added, at event time `now`. With none, the same object."""
-        if (table := self._users.table).has_journal_entries:
+    def __init__(self, definition: Definition, users: Users, clock: WindowClock) -> None:
+        self._definition, self._users, self._clock = definition, users, clock
+        self.everyone = Cohort(definition, users)
+        self._nested = [Cohort(definition, users, window) for window in definition.windows]
+        if definition.keeps_moved_users:
+            windows = (None, *definition.windows)
+            self._nested += [Cohort(definition, users, window, is_cut=True) for window in windows]
+
+    def current(self, tally: Tally, unclaimed: Attribution) -> Tally:
+        """The tally with every change added, as of the clock. With none, the same object."""
+        if self._users.table.has_journal_entries:
             tally = self.changes(tally)
         if unclaimed != tally.attribution:
             tally = replace(tally, attribution=unclaimed)
+        tally = self._with_nested(
+            tally, lambda cohort, own: cohort.at_clock(own, self._now(cohort))
+        )
         if tally.open_windows is not None:
-            self._open.move_to(now, table, lambda users: self.placement(users).variants)
-            if (self._open.counts != tally.open_windows).any():
-                tally = replace(tally, open_windows=self._open.counts.copy())
+            counts = open_windows_of(self._definition, tally)
+            if (counts != tally.open_windows).any():
+                tally = replace(tally, open_windows=counts)
         return tally
 
     def changes(
@@ -66,65 +57,91 @@ class UserFold:
         slice.
         """
         rows, held = self._users.table.take_journal()
-        users, change = self._users.table.records(rows), np.zeros_like(tally.sums)
+        users = self._users.table.records(rows)
         if (users["variants"] == UNASSIGNED).all():
             return tally
-        before, after = self._contributions(held), self._contributions(users)
-        self._open.add(held["first_times"], before.placement.variants, -1)
-        self._open.add(users["first_times"], after.placement.variants, 1)
-        outsize = _outsize(before)
-        tally = self._with_counts(tally, held, before.placement, -1)
-        tally = self._with_counts(tally, users, after.placement, 1)
-        has_moved = _differ(before.placement, after.placement) & (before.placement.variants >= 0)
-        if len(moved := np.flatnonzero(has_moved)):
-            left = before.values[:, moved]
-            tally = self._folded(tally, change, before.placement.take(moved), left, 0 * left)
-            before.values[:, moved] = 0
-        tally = self._folded(tally, change, after.placement, before.values, after.values)
-        tally = replace(
-            tally,
-            mixed_users=tally.mixed_users + after.mixed - before.mixed,
-            users_with_history=tally.users_with_history + after.with_history - before.with_history,
-        )
-        if self._definition.histograms:
-            breakdowns = self._bucket_changes(tally.breakdowns, before.placement, has_moved)
-            tally = replace(tally, breakdowns=breakdowns)
-        tally = with_change(tally, change, self._events(counted), time_slice or _latest(tally))
-        assert tally.moments is not None
-        if any(tally.moments[at] < _DWARFED * square for at, square in outsize):
-            return self.afresh(tally)
-        return tally
+        step = Step(held, users, self._entries(held, users))
+
+        def stepped(cohort: Cohort, own: Tally) -> Tally:
+            own, change = cohort.stepped(own, step)
+            return cohort.afresh(own) if change is None else replace(own, sums=own.sums + change)
+
+        tally, change = self.everyone.stepped(self._with_nested(tally, stepped), step)
+        events, time_slice = self._events(counted), time_slice or _latest(tally)
+        if change is None:
+            return self._everyone_afresh(tally, events, time_slice)
+        return with_change(tally, change, events, time_slice)
 
     def afresh(self, tally: Tally) -> Tally:
         """Work the tally's sums out anew from every user's row."""
-        assert tally.moments is not None
-        table, buckets, sums = (
-            self._users.table,
-            self._users.buckets.table,
-            np.zeros_like(tally.sums),
-        )
-        tally = replace(tally, moments=np.zeros_like(tally.moments), breakdowns=Breakdowns())
-        tally = with_missing(tally, -tally.missing_by_arm)
-        if tally.early_outcomes is not None:
-            tally = replace(tally, early_outcomes=np.zeros_like(tally.early_outcomes))
-        self._open, mixed, with_history = OpenWindows(self._definition), 0, 0
-        for records in map(table.records, _blocks(table)):
-            users = self._contributions(records)
-            tally = self._with_counts(tally, records, users.placement, 1)
-            tally = self._folded(tally, sums, users.placement, users.values * 0, users.values)
-            mixed, with_history = mixed + users.mixed, with_history + users.with_history
-        breakdowns = tally.breakdowns
-        for entries in map(buckets.records, _blocks(buckets)):
-            breakdowns = self._with_entries(breakdowns, self._placement_of(entries), entries, 1)
-        tally = replace(tally, mixed_users=mixed, users_with_history=with_history)
-        tally = with_change(tally, sums - tally.sums, self._events([]), _latest(tally))
-        timeline = _without_outsize(_until_the_end(tally.timeline, self._definition), sums)
-        return replace(tally, sums=sums, breakdowns=breakdowns, timeline=timeline)
+        self._set_clocks()
+        tally = self._with_nested(tally, Cohort.afresh)
+        return self._everyone_afresh(tally, self._events([]), _latest(tally))
 
-    def users(self) -> int:
-        """The number of users who count in some arm."""
-        blocks = map(self._users.table.records, _blocks(self._users.table))
-        return sum(int((self.placement(users).variants >= 0).sum()) for users in blocks)
+    def completed(self, stored: Tally) -> Tally:
+        """A stored tally, with what it lacks worked out from the rows. If nothing, the same object.
+
+        An earlier release stored no closed windows and no late moments.
+        """
+
+        def complete(cohort: Cohort, own: Tally) -> Tally:
+            return own if own.sums[..., -1, 0].sum() == cohort.size() else cohort.afresh(own)
+
+        self._set_clocks()
+        tally = self._with_nested(stored, complete)
+        assert tally.late_moments is not None
+        if tally.late_moments[..., -1, -1].sum() != tally.sums[..., -1, 0].sum():
+            tally = replace(tally, late_moments=self.everyone.afresh(tally).late_moments)
+        return tally
+
+    def _now(self, cohort: Cohort) -> int:
+        return self._clock.time_for(cohort.window or 0)
+
+    def _set_clocks(self) -> None:
+        for cohort in self._nested:
+            cohort.set_clock(self._now(cohort))
+
+    def _with_nested(self, tally: Tally, update: Callable[[Cohort, Tally], Tally]) -> Tally:
+        """Update each tally within this one. If none changes, the same object."""
+        for cohort in self._nested:
+            outer = tally.until_phase_end if cohort.is_cut else tally
+            assert outer is not None
+            own = outer if cohort.window is None else outer.closed[cohort.window]
+            if (new := update(cohort, own)) is not own:
+                if cohort.window is not None:
+                    new = replace(outer, closed={**outer.closed, cohort.window: new})
+                tally = replace(tally, until_phase_end=new) if cohort.is_cut else new
+        return tally
+
+    def _everyone_afresh(self, tally: Tally, events: Ints, time_slice: Slices) -> Tally:
+        fresh = self.everyone.afresh(tally)
+        timeline = with_change(tally, fresh.sums - tally.sums, events, time_slice).timeline
+        timeline = _without_outsize(_until_the_end(timeline, self._definition), fresh.sums)
+        return replace(fresh, timeline=timeline)
+
+    def _entries(self, held: Records, users: Records) -> tuple[Entries, Entries] | None:
+        """The buckets whose counts changed, and all those of users who may count elsewhere now."""
+        if not self._definition.histograms:
+            return None
+        differs = self._users.are_mixed_unmoved(held) != self._users.are_mixed_unmoved(users)
+        differs |= (held["variants"] != users["variants"]) | (
+            held["segments"] != users["segments"]
+        ).any(axis=1)
+        differs |= held["first_times"] != users["first_times"]
+        if len(seeds := held["keys"][differs & (held["variants"] != UNASSIGNED)]):
+            self._users.buckets.edit(seeds)
+        rows, before = (table := self._users.buckets.table).take_journal()
+        before, after, order = (
+            before[before["counts"] != 0],
+            table.records(rows),
+            held["keys"].argsort(),
+        )
+
+        def entries(counts: Records, owners: Records) -> Entries:
+            at = order[held["keys"].searchsorted(counts["seeds"], sorter=order)]
+            return Entries(counts, taken(owners, at))
+
+        return entries(before, held), entries(after, users)
 
     def _events(self, counted: Sequence[Groups]) -> Ints:
         """Count events by the phase and the variant in which their users joined."""
@@ -136,107 +153,6 @@ class UserFold:
                 events.shape
             )
         return events
-
-    def placement(self, users: Records, is_mixed: Flags | None = None) -> Placement:
-        """Where these users count. The variant is negative for one who counts nowhere."""
-        variants = users["variants"].astype(np.int64)
-        if self._definition.settings.mixed_users == "exclude":
-            variants[self._users.are_mixed(users) if is_mixed is None else is_mixed] = UNASSIGNED
-        phases = phases_of(self._definition, users["first_times"])
-        return Placement(users["keys"], phases, variants, users["segments"])
-
-    def _placement_of(self, entries: Records) -> Placement:
-        return self.placement(self._users.table.records(self._users.table.find(entries["seeds"])))
-
-    def _contributions(self, users: Records) -> _Contributions:
-        placement = self.placement(users, is_mixed := self._users.are_mixed(users))
-        values = np.empty((self._definition.width, len(users)))
-        values[-1] = placement.variants >= 0
-        for row, totals, cap in zip(
-            values, [*users["totals"].T, *users["history"].T], cycle(self._caps)
-        ):
-            np.multiply(totals if cap == np.inf else np.minimum(totals, cap), values[-1], out=row)
-        with_history = np.count_nonzero((values[len(self._caps) : -1] != 0).any(axis=0))
-        return _Contributions(placement, values, int(np.count_nonzero(is_mixed)), int(with_history))
-
-    def _folded(
-        self, tally: Tally, sums: Floats, placement: Placement, old: Floats, new: Floats
-    ) -> Tally:
-        """Add the step from some users' `old` values to their `new` ones, in unchanged arms.
-
-        The sums go into `sums`, and the moments and breakdowns into the tally that is returned.
-        """
-        assert tally.moments is not None
-        cells = placement.phases * len(self._definition.variants) + placement.variants
-        # Sorted by cell, after those with no change.
-        cells = ((cells + 1) * (new != old).any(axis=0)).astype(np.uint16)
-        ends = np.bincount(cells, minlength=1).cumsum()
-        order = cells.argsort(kind="stable")[ends[0] :]
-        change, both = (new - old).take(order, 1), (new + old).take(order, 1)
-        fold(sums, placement.seeds.take(order), cells.take(order) - 1, change.T)
-        moments = tally.moments.copy()
-        by_cell = moments.reshape(-1, *moments.shape[-2:])
-        for products, (start, end) in zip(by_cell, pairwise(ends - ends[0]), strict=False):
-            # The symmetric part of (new - old)(new + old)' is new new' - old old'.
-            crossed = change[:, start:end] @ both[:, start:end].T
-            products += (crossed + crossed.T) / 2
-        breakdowns = tally.breakdowns
-        if self._definition.segments:
-            breakdowns = breakdowns.with_totals(self._definition, placement.take(order), change.T)
-        for column in self._definition.user_histograms:
-            # The last value is 1 for a user who counts, so each leaves one bucket and enters one.
-            breakdowns = breakdowns.with_values(
-                self._definition,
-                self._definition.width + column,
-                placement.take(np.tile(order, 2)),
-                without_dust(np.append(old[column, order], new[column, order])),
-                np.append(-old[-1, order], new[-1, order]),
-            )
-        return replace(tally, moments=moments, breakdowns=breakdowns)
-
-    def _with_counts(self, tally: Tally, users: Records, placement: Placement, sign: int) -> Tally:
-        """Adds these users' missing values and early outcomes to their arms', or takes them out."""
-        phases, variants = placement.phases, placement.variants
-        if self._valued:
-            shape, change = tally.missing_by_arm.shape[:2], np.zeros_like(tally.missing_by_arm)
-            cells = (phases * shape[1] + variants + 1) * (variants >= 0)  # 0 is for no arm
-            for (place, measure), kind in product(enumerate(self._valued), range(2)):
-                if (counts := users["value_counts"][:, place, kind].astype(np.float64)).any():
-                    sums = np.bincount(cells, counts, 1 + prod(shape))[1:]
-                    change[:, :, measure, kind] = sign * sums.reshape(shape)
-            tally = with_missing(tally, change)
-        if tally.early_outcomes is not None:
-            nearest = np.zeros_like(tally.early_outcomes)
-            for measure, reached in enumerate(np.ascontiguousarray(users["early"].T)):
-                at = np.flatnonzero((reached > 0) & (variants >= 0))
-                leads = len(EARLY_LEADS) - reached[at]
-                np.add.at(nearest[:, :, measure], (phases[at], variants[at], leads), sign)
-            tally = replace(tally, early_outcomes=tally.early_outcomes + nearest.cumsum(axis=-1))
-        return tally
-
-    def _bucket_changes(self, breakdowns: Breakdowns, was: Placement, moved: Flags) -> Breakdowns:
-        """Update the histograms of events, for counts that changed and for users who moved."""
-        table = self._users.buckets.table
-        if moved.any():
-            table.edit(np.flatnonzero(is_among(table["seeds"], was.seeds[moved])))
-        rows, held = table.take_journal()
-        held = held[held["counts"] != 0]
-        order = was.seeds.argsort()
-        owners = order[was.seeds.searchsorted(held["seeds"], sorter=order)]
-        breakdowns = self._with_entries(breakdowns, was.take(owners), held, -1)
-        entries = table.records(rows)
-        return self._with_entries(breakdowns, self._placement_of(entries), entries, 1)
-
-    def _with_entries(
-        self, breakdowns: Breakdowns, placement: Placement, entries: Records, sign: int
-    ) -> Breakdowns:
-        for measure in self._definition.histograms:
-            at = np.flatnonzero((entries["measures"] == measure) & (entries["counts"] != 0))
-            buckets, picks, counts = (entries[name][at] for name in ("buckets", "picks", "counts"))
-            breakdowns = breakdowns.with_counts(
-                self._definition, measure, placement.take(at), buckets, picks, sign * counts
-            )
-        return breakdowns
 
 
 def _latest(tally: Tally) -> Slices:
@@ -255,30 +171,9 @@ def _until_the_end(timeline: Timeline, definition: Definition) -> Timeline:
     return kept
 
 
-def _outsize(users: _Contributions) -> list[tuple[tuple[int, ...], float]]:
-    """For each outsize total, where its square stands among the moments, and that square."""
-    values, placement = users.values, users.placement
-    if values.min(initial=0) > -OUTSIZE and values.max(initial=0) < OUTSIZE:
-        return []
-    return [
-        ((placement.phases[user], placement.variants[user], row, row), values[row, user] ** 2)
-        for row, user in np.argwhere(np.abs(values) >= OUTSIZE)
-    ]
-
-
 def _without_outsize(timeline: Timeline, sums: Floats) -> Timeline:
     """Empties the sums of the slices in which an outsize value came and went."""
     if not len(timeline):
         return timeline
     is_gone = (np.abs(timeline.sums[..., :1]) >= OUTSIZE) & (np.abs(sums[..., :1]) < OUTSIZE)
     return replace(timeline, sums=np.where(is_gone, 0.0, timeline.sums))
-
-
-def _differ(one: Placement, other: Placement) -> Flags:
-    differ: Flags = (one.variants != other.variants) | (one.phases != other.phases)
-    differ |= (one.segments != other.segments).any(axis=1)
-    return differ
-
-
-def _blocks(table: Table) -> list[Ints]:
-    return [np.arange(at, min(at + _BLOCK, table.size)) for at in range(0, table.size, _BLOCK)]

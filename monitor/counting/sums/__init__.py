@@ -12,6 +12,7 @@ from monitor.counting.sums.arithmetic import (
 )
 from monitor.counting.sums.tally import (
     EARLY_LEADS,
+    LATE_AGE,
     NEVER,
     OUTSIZE,
     Tally,
@@ -23,6 +24,7 @@ from monitor.counting.sums.tally import (
 
 __all__ = [
     "EARLY_LEADS",
+    "LATE_AGE",
     "NEVER",
     "OUTSIZE",
     "Tally",

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from math import prod
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from monitor.arrays import Flags, Floats, Ints
 from monitor.config import Definition
-from monitor.counting.sums.axes import phases_of, projection, rearranged
+from monitor.counting.sums.axes import Places, Projection, phases_of, projection, rearranged
 from monitor.counting.sums.breakdowns import (
     Axis,
     Cells,
@@ -156,9 +157,14 @@ def merged(tallies: Sequence[Tally]) -> Tally:
     if any(tally.outsize for tally in tallies):
         counts, rests = zip(*map(outsize_of, tallies), strict=True)
         outsize = Outsize(np.sum(counts, axis=0), merged(rests))
+    cuts = [tally.until_phase_end for tally in tallies if tally.until_phase_end]
     return replace(
         first,
         **totals,
+        closed={
+            window: merged([each.closed[window] for each in tallies]) for window in first.closed
+        },
+        until_phase_end=merged(cuts) if cuts else None,
         samples=merged_samples([tally.samples for tally in tallies]),
         timeline=merged_timelines([tally.timeline for tally in tallies]),
         breakdowns=merged_breakdowns([tally.breakdowns for tally in tallies]),
@@ -227,26 +233,48 @@ def _with_outsize(tally: Tally, outsize: Outsize) -> Tally:
 
 def projected(tally: Tally, earlier: Definition, definition: Definition) -> Tally:
     """A tally of `earlier` on the axes of `definition`. What is new there is zero."""
-    spans, empty = tally.timeline.core().spans, empty_tally(definition)
+    spans = tally.timeline.core().spans
     onto = projection(earlier, definition, spans.item(-1) if len(spans) else tally.newest_time)
-    moments, open_windows = empty.moments, empty.open_windows
-    if moments is not None and tally.moments is not None:
-        moments = onto.of_cells(tally.moments, onto.columns, onto.columns)
+    return _projected(tally, earlier, definition, onto, empty_tally(definition))
+
+
+def _projected(
+    tally: Tally, earlier: Definition, definition: Definition, onto: Projection, empty: Tally
+) -> Tally:
+    """The result has the arrays and the nested tallies that `empty` has."""
+
+    def by_arm(name: str, *further: Places) -> Any:
+        own, blank = getattr(tally, name), getattr(empty, name)
+        return blank if own is None or blank is None else onto.of_cells(own, *further)
+
+    def nested(own: Tally | None, like: Tally) -> Tally:
+        return _projected(own, earlier, definition, onto, like) if own else like
+
+    open_windows, outsize = empty.open_windows, tally.outsize
     if open_windows is not None and tally.open_windows is not None:
         open_windows = rearranged(tally.open_windows, onto.variants, onto.measures)
-    early_outcomes, outsize = empty.early_outcomes, tally.outsize
-    if early_outcomes is not None and tally.early_outcomes is not None:
-        early_outcomes = onto.of_cells(tally.early_outcomes, onto.measures)
     if outsize is not None:
         counts = onto.of_cells(outsize.counts, onto.columns)
         outsize = Outsize(counts, projected(outsize.rest, earlier, definition))
-    by_arm = onto.of_cells(tally.missing_by_arm, onto.measures)
+    missing_by_arm, count = by_arm("missing_by_arm", onto.measures), len(earlier.uncapped_measures)
+    late = [
+        *onto.uncapped,
+        *(None if at is None else at + count for at in onto.uncapped),
+        2 * count,
+    ]
+    cut = empty.until_phase_end
     return replace(
         tally,
         sums=onto.of_cells(tally.sums, onto.columns),
-        missing=rearranged(tally.missing_in_no_arm, onto.measures) + by_arm.sum(axis=(0, 1)),
-        missing_by_arm=by_arm,
-        early_outcomes=early_outcomes,
+        missing=rearranged(tally.missing_in_no_arm, onto.measures)
+        + missing_by_arm.sum(axis=(0, 1)),
+        missing_by_arm=missing_by_arm,
+        early_outcomes=by_arm("early_outcomes", onto.measures),
+        late_moments=by_arm("late_moments", late, late),
+        resends=by_arm("resends", onto.measures),
+        moved_users=by_arm("moved_users"),
+        closed={at: nested(tally.closed.get(at), like) for at, like in empty.closed.items()},
+        until_phase_end=cut and nested(tally.until_phase_end or tally, cut),
         outsize=outsize,
         samples=projected_samples(samples_in_use(definition, tally.samples), onto),
         timeline=tally.timeline.projected(onto),
@@ -257,6 +285,6 @@ def projected(tally: Tally, earlier: Definition, definition: Definition) -> Tall
             variants=onto.variants,
             measures=onto.columns,
         ),
-        moments=moments,
+        moments=by_arm("moments", onto.columns, onto.columns),
         open_windows=open_windows,
     )

@@ -37,6 +37,8 @@ class Projection(NamedTuple):
     measures: Places
     columns: Places
     """The measures, then any columns of a ledger."""
+    uncapped: Places
+    """Among `Definition.uncapped_measures`."""
 
     def of_cells(self, array: NDArray[Any], *further: Places) -> NDArray[Any]:
         """Moves an array [phase, variant, ...], given the places of any further axes."""
@@ -58,7 +60,14 @@ def projection(earlier: Definition, definition: Definition, newest_time: int) ->
     spans = pairwise((*earlier.phase_starts, newest_time))
     targets = [0, *(_target(definition, start, min(end, newest_time)) for start, end in spans)]
     variants = variant_places(earlier, definition)
-    return Projection(targets, definition.phases, variants, measures, columns)
+    uncapped = places_among(measures, earlier.uncapped_measures, definition.uncapped_measures)
+    return Projection(targets, definition.phases, variants, measures, columns, uncapped)
+
+
+def places_among(measures: Places, before: Sequence[int], now: Sequence[int]) -> Places:
+    """For an axis of only some measures, those at the places `before` and `now`."""
+    was_at: dict[int | None, int] = {old: at for at, old in enumerate(before)}
+    return [was_at.get(measures[measure]) for measure in now]
 
 
 def _target(definition: Definition, start: int, end: int) -> int:

@@ -1,6 +1,7 @@
 """A tally: all that an experiment has summed over some of its events, and its stored arrays."""
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -27,12 +28,15 @@ OUTSIZE = 2.0**40
 """A value this large rounds away the digits of ordinary ones that it is added to."""
 # These times, and the names and their order, are part of the stored format.
 EARLY_LEADS = tuple(seconds * 10**6 for seconds in (60, 600, 7200, 86_400, 604_800))
-ADDED_ARRAYS = ("missing_by_arm", "early_outcomes")
+LATE_AGE = 3 * 86_400 * 10**6
+"""An event at least this long after its user's first exposure is in their late totals."""
+ADDED_ARRAYS = ("missing_by_arm", "early_outcomes", "late_moments", "moved_users", "resends")
 """Those that a tally lacks if an earlier release stored it."""
 _ARRAYS = ("sums", "missing", "moments", "open_windows", *ADDED_ARRAYS)
 COUNTS = ("events", "mixed_users", "duplicates", "ids_forgotten", "users_with_history")
 
 _REST = "outsize/rest/"
+_CUT = "until_phase_end/"
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,8 +71,23 @@ class Tally:
     early_outcomes: Ints | None = None
     """[phase, variant, measure, lead]: users with an outcome that did not count, and was at most
     one of `EARLY_LEADS` before their first exposure. None without `exposure`."""
+    late_moments: Floats | None = None
+    """[phase, variant, 2k + 1, 2k + 1]: the sums over users of z z', where z holds the totals of
+    the k `uncapped_measures` before `LATE_AGE`, the same from then on, and 1."""
+    resends: Ints | None = None
+    """[phase, variant, measure, 3], from a sample of users: the events, those of them that repeat
+    another's user, time and values, and the users with such a repeat. The first two are scaled up
+    to all users."""
+    closed: Mapping[int, "Tally"] = field(default_factory=dict)
+    """For each of `Definition.windows`: the sums, moments and overall histograms of the users for
+    whom a window of that length has closed."""
+    until_phase_end: "Tally | None" = None
+    """With `keeps_moved_users`: the sums as if each phase but the last had ended the experiment
+    for those who joined in it. `as_compared` puts them in place where they are needed."""
+    moved_users: Ints | None = None
+    """[phase, variant], likewise: users who met another variant, but only in a later phase."""
     mixed_users: int = 0
-    """Users seen in two variants."""
+    """Users seen in two variants, other than those who were moved."""
     duplicates: int = 0
     ids_forgotten: int = 0
     users_with_history: int = 0
@@ -93,20 +112,42 @@ class Outsize(NamedTuple):
 def empty_tally(definition: Definition) -> Tally:
     settings, variants, measures = definition.settings, definition.variants, definition.measures
     shape = (definition.phases, len(variants), definition.width)
-    has_windows = any(measure.has_window for measure in measures)
-    return Tally(
+    plain = Tally(
         sums=np.zeros((*shape, 1 + settings.replicates)),
         missing=np.zeros((len(measures), 2), np.int64),
         missing_by_arm=np.zeros((*shape[:2], len(measures), 2), np.int64),
+        samples={},
+    )
+    if not settings.per_user:
+        return plain
+    plain = replace(plain, moments=np.zeros((*shape, definition.width)))
+    late = 2 * len(definition.uncapped_measures) + 1
+    cut = replace(
+        plain,
+        late_moments=np.zeros((*shape[:2], late, late)),
+        closed=dict.fromkeys(definition.windows, plain),
+    )
+    return replace(
+        cut,
         early_outcomes=(
             np.zeros((*shape[:2], len(measures), len(EARLY_LEADS)), np.int64)
             if settings.exposure
             else None
         ),
-        samples={},
-        moments=np.zeros((*shape, definition.width)) if settings.per_user else None,
-        open_windows=np.zeros((len(variants), len(measures)), np.int64) if has_windows else None,
+        open_windows=np.zeros((len(variants), len(measures)), np.int64) if cut.closed else None,
+        resends=np.zeros((*shape[:2], len(measures), 3), np.int64),
+        until_phase_end=cut if definition.keeps_moved_users else None,
+        moved_users=np.zeros(shape[:2], np.int64) if definition.keeps_moved_users else None,
     )
+
+
+def open_windows_of(definition: Definition, tally: Tally) -> Ints:
+    """[variant, measure]: the users who are not among `tally.closed` for each measure's window."""
+    counts = np.zeros((len(definition.variants), len(definition.measures)), np.int64)
+    for measure, window in definition.measure_windows.items():
+        still_open = tally.sums[..., -1, 0] - tally.closed[window].sums[..., -1, 0]
+        counts[:, measure] = still_open.sum(axis=0).round()
+    return counts
 
 
 def format_1_tally(
@@ -119,6 +160,8 @@ def format_1_tally(
 ) -> Tally:
     """A tally from what format 1 stored. That had no phases, so all goes to the first."""
     tally = replace(empty_tally(definition), samples={EVERYONE: sample}, oldest_time=0, **counters)
+    # Copies, since the empty tallies within it share these arrays.
+    tally = replace(tally, sums=tally.sums.copy(), moments=copy(tally.moments))
     tally.sums[0] = sums
     if tally.moments is not None:
         tally.moments[0] = moments
@@ -155,6 +198,9 @@ def tally_arrays(tally: Tally) -> dict[str, NDArray[Any]]:
     if tally.outsize:
         arrays["outsize/counts"] = tally.outsize.counts
         arrays |= {_REST + name: array for name, array in tally_arrays(tally.outsize.rest).items()}
+    nested = {f"closed/{window}/": own for window, own in tally.closed.items()}
+    for prefix, own in (nested | {_CUT: tally.until_phase_end}).items():
+        arrays |= {prefix + name: array for name, array in tally_arrays(own).items()} if own else {}
     return arrays
 
 
@@ -163,7 +209,15 @@ def tally_from_arrays(definition: Definition, arrays: Mapping[str, NDArray[Any]]
 
     Raises `LookupError`, `TypeError` or `ValueError` for arrays that do not fit the definition.
     """
-    empty = empty_tally(definition)
+    return _from_arrays(definition, arrays, empty_tally(definition))
+
+
+def _from_arrays(definition: Definition, arrays: Mapping[str, NDArray[Any]], empty: Tally) -> Tally:
+    def nested(prefix: str, like: Tally) -> Tally:
+        """It is empty if an earlier release stored these arrays."""
+        own = {n.removeprefix(prefix): array for n, array in arrays.items() if n.startswith(prefix)}
+        return _from_arrays(definition, own, like) if own else like
+
     arrays = {name: getattr(empty, name) for name in ADDED_ARRAYS} | dict(arrays)
     newest_time, oldest_time, *counts = arrays["counters"].tolist()
     parts: dict[str, Any] = dict(zip(COUNTS, counts, strict=True))
@@ -189,6 +243,8 @@ def tally_from_arrays(definition: Definition, arrays: Mapping[str, NDArray[Any]]
             outsize.reshape(empty.sums.shape[:3]), tally_from_arrays(definition, rest)
         )
     return Tally(
+        closed={window: nested(f"closed/{window}/", like) for window, like in empty.closed.items()},
+        until_phase_end=empty.until_phase_end and nested(_CUT, empty.until_phase_end),
         samples=samples,
         breakdowns=Breakdowns.from_arrays(definition, arrays),
         attribution=Attribution(*arrays["attribution"].tolist()),

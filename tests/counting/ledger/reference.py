@@ -19,7 +19,7 @@ from monitor.state.snapshot import Snapshot, StateKey
 from monitor.stats.weights import poisson_weights, user_seeds
 
 START, HOUR, NOW = 1_700_000_000 * 10**6, 3600 * 10**6, 2e9
-REPLICATES = 8
+REPLICATES, RAMP = 8, 12
 KEY = StateKey("e", "f", Source("@ledger", "-", 0))
 FEATURES = {
     "exposure": {"exposure": "seen"},
@@ -56,7 +56,7 @@ def definition(features=(), *, variants="ABC", cap=3, ignore=(), lower=False, **
         measures["x"] |= {"within": "9h"}
         measures["y"] |= {"after": "2h", "within": "20h"}
     if "phases" in features:
-        settings["phases"] = [{"from": moment(12), "variants": settings["variants"] | {"A": 2}}]
+        settings["phases"] = [{"from": moment(RAMP), "variants": settings["variants"] | {"A": 2}}]
     if "breakdowns" in features:
         metrics["median"] = {"quantile": 0.5, "of": "y"}
     settings |= {"metrics": list(metrics), "replicates": REPLICATES} | extra
@@ -141,8 +141,8 @@ def fed(spec, events, **options):
     return ledger
 
 
-def group_by_user(spec, events):
-    """The sums, moments and counts that the events must give."""
+def group_by_user(spec, events, joined_by=np.inf):
+    """The sums, moments and counts that the events must give, for users who joined by an hour."""
     settings, by_user = spec.settings, defaultdict(list)
     distinct = list(dict.fromkeys(events)) if has_ids(spec) else events
     for event in distinct:
@@ -154,8 +154,12 @@ def group_by_user(spec, events):
         since = assigning[0].hour if assigning else np.inf
         counts["unclaimed"] += sum(0 <= event.hour < since for event in own)
         is_mixed = len({event.variant for event in assigning}) > 1
+        if is_mixed and spec.phases > 1 and settings.mixed_users == "exclude":
+            other = next(e.hour for e in assigning if e.variant != assigning[0].variant)
+            is_mixed = not since < RAMP <= other
+            counts["moved"] += not is_mixed
         counts["mixed"] += is_mixed
-        if not assigning or (is_mixed and settings.mixed_users == "exclude"):
+        if not assigning or (is_mixed and settings.mixed_users == "exclude") or since > joined_by:
             continue
         totals = np.ones(spec.width)
         for name in "xy":
@@ -168,13 +172,11 @@ def group_by_user(spec, events):
                 earlier = sum(getattr(event, name) for event in own if event.hour < 0)
                 totals[column + 2] = min(measure.cap or np.inf, earlier)
         counts["with history"] += bool(totals[2:-1].any())
-        cell = int(spec.phases > 1 and since >= 12), spec.variants.index(assigning[0].variant)
+        cell = int(spec.phases > 1 and since >= RAMP), spec.variants.index(assigning[0].variant)
         weights = poisson_weights(user_seeds(hashes([user]), spec.salt), REPLICATES)[0]
         sums[cell] += np.outer(totals, [1, *weights.tolist()])
         moments[cell] += np.outer(totals, totals)
         segments[assigning[0].os] += 1
-        if spec.config.measures["x"].within:
-            counts["open"] += since + 9 > max(event.hour for event in events)
     counts["duplicates"] = len(events) - len(distinct)
     counts["events"] = sum(event.hour >= 0 for event in distinct)
     return SimpleNamespace(sums=sums, moments=moments, counts=counts, segments=segments)
@@ -190,7 +192,37 @@ def assert_counts(ledger, events):
     assert tally.users_with_history == expected.counts["with history"]
     at_once = fed(spec, events).tally.breakdowns.arrays()
     np.testing.assert_equal(tally.breakdowns.arrays(), at_once)
+    assert_closed_windows(spec, tally, events, lambda window: ledger._clock.time_for(window))
+    if spec.keeps_moved_users:
+        assert tally.moved_users.sum() == expected.counts["moved"]
+        assert_as_if_ended_at_the_ramp(ledger, events)
     return expected.counts
+
+
+def assert_closed_windows(spec, tally, events, clock):
+    for window, closed in tally.closed.items():
+        joined_by = (clock(window) - window - START) / HOUR
+        expected = group_by_user(spec, events, joined_by)
+        np.testing.assert_array_equal(closed.sums, expected.sums)
+        np.testing.assert_array_equal(closed.moments, expected.moments)
+        assert closed.breakdowns.histograms.rows[:, :1].sum() == (
+            expected.counts["events of y"] if spec.histograms else 0
+        )
+
+
+def assert_as_if_ended_at_the_ramp(ledger, events):
+    spec, cut = ledger.definition, ledger.tally.until_phase_end
+    before = [event for event in events if event.hour < RAMP]
+    ended = fed(spec, before).tally
+    for name in ("sums", "moments", "late_moments", "missing_by_arm"):
+        np.testing.assert_array_equal(getattr(cut, name), getattr(ended, name), name)
+    for name in ("totals", "histograms"):
+        own, expected = (getattr(each.breakdowns, name) for each in (cut, ended))
+        np.testing.assert_array_equal(own.keys, expected.keys)
+        # Where a value lies within its bucket may be taken from an event after the ramp.
+        np.testing.assert_array_equal(*(c.rows[:, : 1 + REPLICATES] for c in (own, expected)))
+    ramp = START + RAMP * HOUR
+    assert_closed_windows(spec, cut, before, lambda w: min(ledger._clock.time_for(w), ramp))
 
 
 def assert_values_are_counted(ledger, counts):

@@ -80,7 +80,9 @@ def test_a_recount_equals_the_earlier_reading_before_t_and_the_new_one_after(see
     def reads(event):
         return edit != "where" or event.hour < T or event.os != 1
 
-    ledger = recounted(fed(was, read_by(was, events)), spec, events, generator, reads)
+    (earlier := fed(was, read_by(was, events)))._clock.advance(START + 30 * HOUR)
+    ledger = recounted(earlier, spec, events, generator, reads)
+    assert all(own.sums.any() for own in ledger.tally.closed.values())
     stood = [event for event in read_by(was, events) if event.hour < T]
     expected = read_by(spec, stood + [e for e in events if e.hour >= T and reads(e)])
     counts, tally = assert_counts(ledger, expected), ledger.tally
