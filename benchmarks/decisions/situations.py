@@ -24,7 +24,10 @@ LEDGER: dict[str, Any] = {"per_user": True, "exposure": "see"}
 PLAIN: dict[str, Any] = {"count_every_event": True}
 PLAN: dict[str, Any] = {"expected_lift": 0.1, "power": 0.8}
 _WEEK: dict[str, Any] = {"min_duration": "7d"}
-_RAMP = {"variants": {"A": 9, "B": 1}, "phases": [{"from": START + 4 * DAY, "variants": {"A": 1, "B": 1}}]}
+_RAMP = {
+    "variants": {"A": 9, "B": 1},
+    "phases": [{"from": START + 4 * DAY, "variants": {"A": 1, "B": 1}}],
+}
 
 _ANY = frozenset({"ship", "roll_back", "inconclusive", "attention", "wait"})
 SHIPS, ROLLS_BACK = frozenset({"ship"}), frozenset({"roll_back"})
@@ -93,7 +96,11 @@ def losing_users(random: Generator, lost: float, lift: float, users: int) -> Eve
 
 
 def crashing(
-    random: Generator, share: float, rates: tuple[float, float], lift: float = 0, users: int = 40_000
+    random: Generator,
+    share: float,
+    rates: tuple[float, float],
+    lift: float = 0,
+    users: int = 40_000,
 ) -> Events:
     events = shop(random, lift, users, share)
     seen = events.take(events.names == 0)
@@ -154,72 +161,176 @@ def _from_the_field() -> Iterator[Situation]:
     week, buyers = LEDGER | {"metrics": ["buyers_7d"]}, LEDGER | {"metrics": ["buyers"]}
     text = "B makes people buy sooner, and loses 5% of buyers"
     yield Situation("sooner", f"{text}; `within: 7d`", week, sooner, SHIPS)
-    final = week | {"start": START, "end": START + 14 * DAY, "final_look": True, "min_duration": "14d"}
+    final = week | {
+        "start": START,
+        "end": START + 14 * DAY,
+        "final_look": True,
+        "min_duration": "14d",
+    }
     yield Situation("sooner_final", "The same, at a final look", final, sooner, SHIPS)
     goals = LEDGER | {"metrics": ["clicks", "revenue"]}
     for name, buying, rate in (("two_goals", "30%", 0.3), ("two_goals_noisy", "10%", 0.1)):
-        text, traffic = f"Goals: clicks +5%, revenue -10%; {buying} buy", partial(clicks_and_revenue, revenue=-0.1, rate=rate)
+        text, traffic = (
+            f"Goals: clicks +5%, revenue -10%; {buying} buy",
+            partial(clicks_and_revenue, revenue=-0.1, rate=rate),
+        )
         yield Situation(name, text, goals, traffic, SHIPS)
     text, habit = "+15% on a user's first day, fading to -3%", LEDGER | {"metrics": ["orders"]}
-    yield Situation("fading", text, habit | _WEEK, partial(regulars, first_day=0.15, later=-0.03), SHIPS)
+    yield Situation(
+        "fading", text, habit | _WEEK, partial(regulars, first_day=0.15, later=-0.03), SHIPS
+    )
     text, cuped = "CUPED, with B live before `start` and 10% worse", {"start": START, "cuped": "7d"}
-    yield Situation("live_before", f"{text} until then", habit | cuped, partial(with_a_past, before=-0.1, after=0), SHIPS)
+    yield Situation(
+        "live_before",
+        f"{text} until then",
+        habit | cuped,
+        partial(with_a_past, before=-0.1, after=0),
+        SHIPS,
+    )
     plain = PLAIN | {"metrics": ["order_rate"]}
     traffic = partial(losing_users, lost=0.05, lift=0, users=200_000)
     yield Situation("lost_users", "No `per_user`; B loses 5% of its users", plain, traffic, SHIPS)
-    text, traffic = "No `per_user`; the split is 49/51", partial(shop, lift=0.1, users=300_000, share=0.51)
+    text, traffic = (
+        "No `per_user`; the split is 49/51",
+        partial(shop, lift=0.1, users=300_000, share=0.51),
+    )
     yield Situation("uneven", f"{text}, and a gain after a week", plain | _WEEK, traffic, SHIPS)
     guarded = buyers | {"guardrails": {"crashed": 0.05}}
     for share in (0.01, 0.1, 0.5):
         split = {"variants": {"A": 1 - share, "B": share}}
         traffic = partial(crashing, share=share, rates=(0.002, 0.2), users=round(600 / share))
         text = f"A {share:.0%} canary crashes for a fifth of its users"
-        yield Situation(f"canary_{share * 100:.0f}", text, guarded | split, traffic, _ANY - ROLLS_BACK)
+        yield Situation(
+            f"canary_{share * 100:.0f}", text, guarded | split, traffic, _ANY - ROLLS_BACK
+        )
     traffic = partial(crashing, share=0.5, rates=(0.3, 0.345), users=60_000)
-    text, wide = "A guardrail's harm is three quarters of its margin", {"guardrails": {"crashed": 0.2}}
+    text, wide = (
+        "A guardrail's harm is three quarters of its margin",
+        {"guardrails": {"crashed": 0.2}},
+    )
     yield Situation("within_margin", text, buyers | wide, traffic, ROLLS_BACK, 0.1)
     canary = LEDGER | {"metrics": ["revenue"], "variants": {"A": 95, "B": 5}}
-    yield Situation("skewed", "Log-normal revenue at 95/5, no effect", canary, partial(skewed, sigma=1.5), ROLLS_BACK, 0.025)
+    yield Situation(
+        "skewed",
+        "Log-normal revenue at 95/5, no effect",
+        canary,
+        partial(skewed, sigma=1.5),
+        ROLLS_BACK,
+        0.025,
+    )
     text, traffic = "No effect, a million users; `power` for 2%", partial(shop, users=1_000_000)
-    yield Situation("million", text, plain | PLAN | {"expected_lift": 0.02}, traffic, _ANY - {"inconclusive"})
-    text, traffic = "A gain, and a crash guardrail with no events", partial(crashing, share=0.5, rates=(0, 0), lift=0.15)
+    yield Situation(
+        "million", text, plain | PLAN | {"expected_lift": 0.02}, traffic, _ANY - {"inconclusive"}
+    )
+    text, traffic = (
+        "A gain, and a crash guardrail with no events",
+        partial(crashing, share=0.5, rates=(0, 0), lift=0.15),
+    )
     absolute = buyers | {"guardrails": {"crashed": {"absolute": 0.001}}}
     yield Situation("no_crash", f"{text}; absolute margin", absolute, traffic, _ANY - SHIPS)
-    yield Situation("no_crash_relative", f"{text}; relative margin", guarded, traffic, _ANY - {"attention"})
+    yield Situation(
+        "no_crash_relative", f"{text}; relative margin", guarded, traffic, _ANY - {"attention"}
+    )
     fast = plain | {"guardrails": {"p95": 0.05}}
     text = "A gain, and an unchanged p95 in whole milliseconds"
     yield Situation("whole_ms", text, fast, partial(with_latency, slower=0), _ANY - SHIPS)
-    yield Situation("slower_ms", "The same, with a p95 that is 7% slower", fast, partial(with_latency, slower=0.07), SHIPS)
+    yield Situation(
+        "slower_ms",
+        "The same, with a p95 that is 7% slower",
+        fast,
+        partial(with_latency, slower=0.07),
+        SHIPS,
+    )
     text = "One bot has 12% of the displays; B halves the click rate"
     yield Situation("bot", text, PLAIN | {"metrics": ["ctr"]}, with_a_bot, GOES_ON)
     text = "A ramp by hash, with `per_user`"
-    yield Situation("ramp", f"{text}; orders +25%", habit | _RAMP, partial(ramped_by_hash, lift=0.25), _ANY - SHIPS)
-    yield Situation("blank_ramp", f"{text}; no effect", habit | _RAMP, partial(ramped_by_hash, lift=0), ALARMS)
-    text, traffic = "A fifth of B's users lost, and conversion halved", partial(losing_users, lost=0.2, lift=-0.5, users=30_000)
+    yield Situation(
+        "ramp",
+        f"{text}; orders +25%",
+        habit | _RAMP,
+        partial(ramped_by_hash, lift=0.25),
+        _ANY - SHIPS,
+    )
+    yield Situation(
+        "blank_ramp", f"{text}; no effect", habit | _RAMP, partial(ramped_by_hash, lift=0), ALARMS
+    )
+    text, traffic = (
+        "A fifth of B's users lost, and conversion halved",
+        partial(losing_users, lost=0.2, lift=-0.5, users=30_000),
+    )
     yield Situation("broken", text, buyers, traffic, GOES_ON)
     only = LEDGER | {"guardrails": {"crashed": {"absolute": 0.002}}}
-    text, traffic = "Guardrails alone; crashes rise by just the margin", partial(crashing, share=0.5, rates=(0.0002, 0.0022))
+    text, traffic = (
+        "Guardrails alone; crashes rise by just the margin",
+        partial(crashing, share=0.5, rates=(0.0002, 0.0022)),
+    )
     yield Situation("at_the_margin", text, only, traffic, SHIPS)
-    text, traffic = "A 1% canary; 0.2% crash in both arms", partial(crashing, share=0.01, rates=(0.002, 0.002), users=100_000)
-    yield Situation("blank_canary", text, guarded | {"variants": {"A": 99, "B": 1}}, traffic, ALARMS)
+    text, traffic = (
+        "A 1% canary; 0.2% crash in both arms",
+        partial(crashing, share=0.01, rates=(0.002, 0.002), users=100_000),
+    )
+    yield Situation(
+        "blank_canary", text, guarded | {"variants": {"A": 99, "B": 1}}, traffic, ALARMS
+    )
 
 
 def _plain_ones() -> Iterator[Situation]:
     """Sound experiments, which show what the checks cost."""
     buyers, habit = LEDGER | {"metrics": ["buyers"]}, LEDGER | {"metrics": ["orders"]}
     guards = {"guardrails": {"crashed": 0.5, "crash_rate": 0.5, "revenue": 0.2}}
-    cuped, goals = habit | {"start": START, "cuped": "7d"}, LEDGER | {"metrics": ["clicks", "revenue"]}
+    cuped, goals = (
+        habit | {"start": START, "cuped": "7d"},
+        LEDGER | {"metrics": ["clicks", "revenue"]},
+    )
     kinds: list[tuple[str, str, dict[str, Any], Callable[[float], Traffic]]] = [
         ("buyers", "conversion", buyers, lambda by: partial(shop, lift=by, users=50_000)),
-        ("uneven", "revenue at 90/10", LEDGER | {"metrics": ["revenue"], "variants": {"A": 9, "B": 1}}, lambda by: partial(shop, lift=2 * by, users=60_000, share=0.1)),
-        ("guarded", "conversion, with three guardrails", buyers | guards, lambda by: partial(crashing, share=0.5, rates=(0.05, 0.05), lift=by, users=50_000)),
-        ("regulars", "orders of returning users, for a week", habit | _WEEK, lambda by: partial(regulars, first_day=by, later=by)),
+        (
+            "uneven",
+            "revenue at 90/10",
+            LEDGER | {"metrics": ["revenue"], "variants": {"A": 9, "B": 1}},
+            lambda by: partial(shop, lift=2 * by, users=60_000, share=0.1),
+        ),
+        (
+            "guarded",
+            "conversion, with three guardrails",
+            buyers | guards,
+            lambda by: partial(crashing, share=0.5, rates=(0.05, 0.05), lift=by, users=50_000),
+        ),
+        (
+            "regulars",
+            "orders of returning users, for a week",
+            habit | _WEEK,
+            lambda by: partial(regulars, first_day=by, later=by),
+        ),
         ("cuped", "orders, with CUPED", cuped, lambda by: partial(with_a_past, before=0, after=by)),
     ]
     for name, text, settings, traffic in kinds:
         yield Situation(f"gain_{name}", f"Plain gain: {text}", settings, traffic(0.1), _ANY - SHIPS)
         yield Situation(f"blank_{name}", f"No effect: {text}", settings, traffic(0), ALARMS)
-    for name, text, by in (("gain_goals", "both goals", 0.05), ("gain_one_goal", "one goal of two", 0)):
-        yield Situation(name, f"Plain gain: {text}", goals, partial(clicks_and_revenue, revenue=by), _ANY - SHIPS, 0.05 if by else 0.2)
-    yield Situation("planned_gain", "`power: 0.8`, and just the expected lift", buyers | PLAN, partial(shop, lift=0.1, users=20_000), _ANY - SHIPS, 0.2)
-    yield Situation("planned_blank", "`power: 0.8`, and no effect", buyers | PLAN, partial(shop, users=20_000), _ANY - {"inconclusive"})
+    for name, text, by in (
+        ("gain_goals", "both goals", 0.05),
+        ("gain_one_goal", "one goal of two", 0),
+    ):
+        yield Situation(
+            name,
+            f"Plain gain: {text}",
+            goals,
+            partial(clicks_and_revenue, revenue=by),
+            _ANY - SHIPS,
+            0.05 if by else 0.2,
+        )
+    yield Situation(
+        "planned_gain",
+        "`power: 0.8`, and just the expected lift",
+        buyers | PLAN,
+        partial(shop, lift=0.1, users=20_000),
+        _ANY - SHIPS,
+        0.2,
+    )
+    yield Situation(
+        "planned_blank",
+        "`power: 0.8`, and no effect",
+        buyers | PLAN,
+        partial(shop, users=20_000),
+        _ANY - {"inconclusive"},
+    )

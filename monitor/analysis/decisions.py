@@ -139,7 +139,9 @@ def _no_gain(goals: Sequence[Comparison]) -> Iterator[Rationale]:
     if level := [goal for goal in goals if goal.settled.ready and not goal.verdict]:
         words = f"no clear gain in {' or '.join(goal.metric for goal in level)}"
         words += " over closed windows" * all(goal.has_open_windows for goal in level)
-        yield Rationale(DecisionReason.NO_GOAL_BETTER, words, None if level[1:] else level[0].metric)
+        yield Rationale(
+            DecisionReason.NO_GOAL_BETTER, words, None if level[1:] else level[0].metric
+        )
 
 
 def _unready(goals: Sequence[Comparison]) -> Iterator[Rationale]:
@@ -152,7 +154,9 @@ def _unready(goals: Sequence[Comparison]) -> Iterator[Rationale]:
 def _not_known_safe(guardrail: Guardrail, comparison: Comparison) -> Rationale:
     worst, tolerated = guardrail.worst_harm, margin(guardrail.margin, guardrail.scale)
     if worst is not None:
-        words = f"may be up to {amount(worst, guardrail.scale)} worse, and its margin is {tolerated}"
+        words = (
+            f"may be up to {amount(worst, guardrail.scale)} worse, and its margin is {tolerated}"
+        )
     elif not comparison.ready:
         words = f"has no verdict: {comparison.reasons[0].explanation}"
     else:

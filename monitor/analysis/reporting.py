@@ -11,7 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from monitor.analysis.checks import Counted, joined_notices, with_decisions, with_notices, withholding_notices
+from monitor.analysis.checks import (
+    Counted,
+    joined_notices,
+    with_decisions,
+    with_notices,
+    withholding_notices,
+)
 from monitor.analysis.decisions import decide, guardrail_of
 from monitor.analysis.timing import Timing, credible_timeline, pair_durations, timing_of
 from monitor.analysis.trend import DEFAULT_LIFT, Trend
@@ -27,6 +33,7 @@ from monitor.config.base import microseconds
 from monitor.counting.population import Population, population_of
 from monitor.counting.sums import Tally, empty_tally
 from monitor.counting.sums.breakdowns import overall_histograms
+from monitor.counting.sums.ramps import as_compared
 from monitor.counting.sums.samples import EVERYONE, by_phase
 from monitor.counting.sums.timeline import Timeline
 from monitor.events.rows import has_ids
@@ -72,7 +79,8 @@ def report_experiment(
     `later` holds the metrics and segments that were added late, oldest first. With no `coverage`,
     the events are from files and all of them have been read.
     """
-    settings = definition.settings
+    settings, tally = definition.settings, as_compared(definition, tally)
+    later = [(own, as_compared(own, sums), covered) for own, sums, covered in later]
     timing = timing_of(definition, tally, [coverage, *(edition[2] for edition in later)])
     is_partly_pruned = provenance is not None and provenance.is_partly_pruned
     reports = [_report_edition(definition, tally, coverage or Coverage(), timing, is_partly_pruned)]
@@ -233,7 +241,7 @@ def _with_closed_windows(
 ) -> list[Comparison]:
     """Gives each comparison on a metric with a window its twin over the closed windows."""
     closed = {}
-    for length in filter(None, set(map(definition.window_of, definition.metrics))):
+    for length in definition.windows:
         own = tally.closed.get(length) or empty_tally(definition)
         population = population_of(definition, own.sums, ())
         for estimate in _estimates(definition, _without_empty_arms(own, population), population):

@@ -18,7 +18,16 @@ from monitor.counting.sums.samples import by_phase
 from monitor.metrics import ArmSums, At, Estimate
 from monitor.metrics.estimate import corrected_for, pair_users
 from monitor.metrics.segments import segment_estimates
-from monitor.report import Comparison, Harm, Interval, Notice, Plan, Reason, SegmentComparison, SegmentReport
+from monitor.report import (
+    Comparison,
+    Harm,
+    Interval,
+    Notice,
+    Plan,
+    Reason,
+    SegmentComparison,
+    SegmentReport,
+)
 from monitor.stats.comparison import ONE_LOOK_METHODS, Inference, side_of_zero
 from monitor.stats.estimators import EFFECTS, divide
 from monitor.stats.intervals import Bounds, normal_interval
@@ -169,12 +178,17 @@ def _by_rare_events(
     settings, alpha = definition.settings, rule.alpha.item() / 2
     control, treated = events.affected().tolist()
     p_value, ratio = events.rise(alpha)
-    least = {"relative": ratio - 1, "absolute": ratio > 1 and events.least_value(alpha) * (1 - 1 / ratio)}
+    least = {
+        "relative": ratio - 1,
+        "absolute": ratio > 1 and events.least_value(alpha) * (1 - 1 / ratio),
+    }
     comparison = replace(comparison, affected=(control, treated))
     if comparison.metric in settings.guardrails:
         scale, worst = settings.margin_of(comparison.metric)[1], None
         if scale == "absolute":
-            measure = definition.config.measures.get(definition.config.metrics[comparison.metric].measure)
+            measure = definition.config.measures.get(
+                definition.config.metrics[comparison.metric].measure
+            )
             usual_size = measure.cap if measure and measure.value else 1.0
             watched = replace(guarded.uncorrected.rule, expected_lift=None)
             worst = events.greatest_rise(watched.multiplier(_RARE_NOISE).item(), usual_size)

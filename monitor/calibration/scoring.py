@@ -17,7 +17,12 @@ from monitor.metrics.ratios import paired
 from monitor.metrics.segments import segment_estimates
 from monitor.stats.comparison import ONE_LOOK_METHODS, Inference, side_of_zero
 from monitor.stats.estimators import EFFECTS
-from monitor.stats.intervals import Bounds, binomial_interval, bootstrap_clt_interval, normal_interval
+from monitor.stats.intervals import (
+    Bounds,
+    binomial_interval,
+    bootstrap_clt_interval,
+    normal_interval,
+)
 
 WATCHED_METHODS = ("bootstrap_clt", "sequential")
 

@@ -95,7 +95,8 @@ def _comparison(view: ComparisonView, segments: list[dict[str, Any]]) -> dict[st
         "sequential": _bounds(view.interval("sequential")),
         "final": _bounds(view.interval("final")) if comparison.method == "final" else None,
         "planned": _bounds(view.interval("planned")) if comparison.method == "planned" else None,
-        "closed": view.closed and _bounds(view.closed.comparison.interval(fixed.scale, "sequential")),
+        "closed": view.closed
+        and _bounds(view.closed.comparison.interval(fixed.scale, "sequential")),
         "segments": segments,
     }
 

@@ -300,7 +300,12 @@ class ComparisonView:
         interval = f"The {_INTERVAL_NAMES[comparison.method]} interval{among}"
         if not comparison.ready:
             why = "too few users' windows have closed"
-            return Statement("waiting", f"No verdict on {variant} yet", why, f"{metric}: no verdict on {variant}: {why}.")
+            return Statement(
+                "waiting",
+                f"No verdict on {variant} yet",
+                why,
+                f"{metric}: no verdict on {variant}: {why}.",
+            )
         if self.comparison.verdict:
             headline = f"{variant} is {state} than {control}{among}"
             detail = f"{interval} excludes zero{'' if is_final else ', however often you look'}."
@@ -337,11 +342,13 @@ class ComparisonView:
         return f"it has {plan.progress:.0%} of the information that the plan needs"
 
     def _closed_windows(self) -> str | None:
-        if not (view := self.closed) or None in (values := (view.comparison.control_value, view.comparison.value)):
+        if not (view := self.closed) or None in (
+            values := (view.comparison.control_value, view.comparison.value)
+        ):
             return None
         closed, lift = view.comparison, view.interval("bootstrap_clt").estimate
         text = f"over the {closed.control_users + closed.users:,} users whose window has closed, "
-        text += "{} has {:.4g} and {} has {:.4g}".format(self.experiment.control, values[0], closed.variant, values[1])
+        text += f"{self.experiment.control} has {values[0]:.4g} and {closed.variant} has {values[1]:.4g}"
         return text if lift is None else f"{text} ({signed(lift, view.scale)})"
 
     def _adjustment(self) -> str | None:

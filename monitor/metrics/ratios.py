@@ -15,7 +15,13 @@ from monitor.counting.population import Headcount
 from monitor.metrics import cuped
 from monitor.metrics.estimate import At, Estimate, pair_cells, pair_places, pair_users, rule_of
 from monitor.report import ByAge, Parts, Reason, Shift
-from monitor.stats.clt import ArmStatistics, EstimatedBaseline, arm_statistics, clt_standard_errors, two_lifts
+from monitor.stats.clt import (
+    ArmStatistics,
+    EstimatedBaseline,
+    arm_statistics,
+    clt_standard_errors,
+    two_lifts,
+)
 from monitor.stats.comparison import MIN_EFFECTIVE_USERS, Inference, Rule, compare
 from monitor.stats.estimators import Arm, divide, relative_effect
 from monitor.stats.intervals import bootstrap_se
@@ -205,7 +211,11 @@ def _metric_moments(definition: Definition, moments: Floats) -> Floats:
 
 
 def _algorithm_3(
-    definition: Definition, moments: Floats, arms: Arm, headcount: Headcount, inference: Inference,
+    definition: Definition,
+    moments: Floats,
+    arms: Arm,
+    headcount: Headcount,
+    inference: Inference,
     baseline: EstimatedBaseline | None,
 ) -> dict[str, Floats]:
     """Standard errors by scale, from moments [..., phase, variant, metric, 3, 3]."""

@@ -159,7 +159,10 @@ class Comparison(_Compared):
 
     @property
     def has_open_windows(self) -> bool:
-        return bool(self.closed and self.closed.users + self.closed.control_users < self.users + self.control_users)
+        return bool(
+            self.closed
+            and self.closed.users + self.closed.control_users < self.users + self.control_users
+        )
 
     @property
     def gain_sign(self) -> int:

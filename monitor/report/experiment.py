@@ -242,7 +242,9 @@ def set_aside_report(
         newest_event_time=None,
         coverage=Coverage(),
         attribution=None,
-        decisions=tuple(Decision(variant, Action.WAIT, grounds, None, True) for variant in treatments),
+        decisions=tuple(
+            Decision(variant, Action.WAIT, grounds, None, True) for variant in treatments
+        ),
         notices=(fault.notice(),),
         set_aside=fault,
     )

@@ -16,7 +16,9 @@ WEIGHTS = np.array([0.3, 0.4, 0.2, 0.1])
 _NEWTON_STEPS = 4
 
 
-def sequential_multiplier(noise: Floats, expected_lift: float | None, alpha: Floats | float) -> Floats:
+def sequential_multiplier(
+    noise: Floats, expected_lift: float | None, alpha: Floats | float
+) -> Floats:
     """How many standard errors the interval reaches: the z at which the ratio is 1 / alpha.
 
     >>> [round(float(sequential_multiplier(np.array(0.02), x, 0.05)), 2) for x in (0.05, None)]

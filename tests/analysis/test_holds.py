@@ -24,7 +24,8 @@ def decided(events, **settings):
         "crashes": {"event": "crash"},
     }
     metrics = {
-        name: {"numerator": name, "denominator": "users"} | ({"better": "lower"} if "crash" in name else {})
+        name: {"numerator": name, "denominator": "users"}
+        | ({"better": "lower"} if "crash" in name else {})
         for name in measures
     }
     metrics["crash_count"] = {"numerator": "crashes", "better": "lower"}
@@ -94,7 +95,11 @@ def test_closed_windows_show_a_gain_or_a_loss_that_open_ones_hide():
 def test_harm_so_far_rolls_back_before_any_window_has_closed():
     seen = exposures(4000, days=2)
     events = seen + [(u, t + 0.01, "buy") for u, t, _ in seen if u // 2 % 10 < (1 if u % 2 else 3)]
-    assert decided(events, metrics=["week"]).decision("B").explanation.startswith("week is worse so far")
+    assert (
+        decided(events, metrics=["week"])
+        .decision("B")
+        .explanation.startswith("week is worse so far")
+    )
 
 
 def test_a_guardrail_with_a_window_is_safe_only_over_closed_ones():
@@ -121,7 +126,12 @@ def test_retention_counts_only_users_who_have_reached_the_day():
 def feed(displays, clicks, users=4000):
     """The control has about 100 displays and 10 clicks a user; B has these multiples."""
     ids, wobble = np.arange(2 * users), np.resize([0.7, 0.7, 1.3, 1.3], 2 * users)
-    x = 10 * wobble * np.resize([1.1, 1.1, 1, 1, 0.9, 0.9], 2 * users) * np.where(ids % 2, clicks, 1)
+    x = (
+        10
+        * wobble
+        * np.resize([1.1, 1.1, 1, 1, 0.9, 0.9], 2 * users)
+        * np.where(ids % 2, clicks, 1)
+    )
     return rows_of(ids, ids % 2, ids / users, x, 100 * wobble * np.where(ids % 2, displays, 1))
 
 

@@ -1,18 +1,34 @@
 """Checks: pure functions that yield notices about an experiment.
 
 To add one, write the function, give it a code in `monitor.report.notices`, and put it in one of the
-two lists below. Notices are shown in the order of the lists.
+three lists below. Notices are shown in the order of the lists.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
-from monitor.analysis.checks import results, validity, verdicts
+from monitor.analysis.checks import ramps, resends, results, validity, verdicts
 from monitor.analysis.checks.validity import Counted
 from monitor.errors import kind_and_place
-from monitor.report import Action, Code, Decision, ExperimentReport, GuardrailStatus, Notice, Reason, Severity
+from monitor.report import (
+    Action,
+    Code,
+    Decision,
+    ExperimentReport,
+    GuardrailStatus,
+    Notice,
+    Reason,
+    Severity,
+)
 
-__all__ = ["Counted", "joined_notices", "reasons_for", "with_decisions", "with_notices", "withholding_notices"]
+__all__ = [
+    "Counted",
+    "joined_notices",
+    "reasons_for",
+    "with_decisions",
+    "with_notices",
+    "withholding_notices",
+]
 
 BEFORE_COMPARING: list[Callable[[Counted], Iterable[Notice]]] = [
     validity.unread_partitions,
@@ -21,17 +37,13 @@ BEFORE_COMPARING: list[Callable[[Counted], Iterable[Notice]]] = [
     validity.mixed_users,
     validity.outcomes_before_exposure,
     validity.missing_values,
+    resends.events_resent,
+    ramps.users_moved_by_ramp,
 ]
-"""Their codes are `Reason`s, and a comparison that one of their notices covers has no verdict."""
+"""They see what was counted. A comparison that a notice with a `Reason` covers has no verdict."""
 
-ON_THE_REPORT: list[Callable[[ExperimentReport], Iterable[Notice]]] = [
+ON_THE_VERDICTS: list[Callable[[ExperimentReport], Iterable[Notice]]] = [
     results.unready_metrics,
-    results.changed_split,
-    results.users_in_two_variants,
-    results.unreadable_topics,
-    results.lost_records,
-    results.edits,
-    results.dropped_events,
     verdicts.differed_before_start,
     verdicts.denominator_moved,
     verdicts.effect_fading,
@@ -39,14 +51,23 @@ ON_THE_REPORT: list[Callable[[ExperimentReport], Iterable[Notice]]] = [
     verdicts.open_windows,
     verdicts.guardrail_too_rare,
     verdicts.lift_ruled_out,
+]
+"""They see all of the report but its decisions, which they can hold back."""
+
+ON_THE_REPORT: list[Callable[[ExperimentReport], Iterable[Notice]]] = [
+    results.changed_split,
+    results.users_in_two_variants,
+    results.unreadable_topics,
+    results.lost_records,
+    results.edits,
+    results.dropped_events,
     results.segments,
     results.closed_variants,
     results.early_stop,
     results.pruned_state,
     results.per_user_notes,
 ]
-"""They see all of the report but its decisions, which are made afterwards."""
-_CAN_HOLD = [results.unready_metrics, *(c for c in ON_THE_REPORT if c.__module__ == verdicts.__name__)]
+"""They see the same, and warn or inform."""
 
 
 def withholding_notices(counted: Counted) -> tuple[Notice, ...]:
@@ -90,15 +111,17 @@ def joined_notices(editions: Sequence[tuple[Sequence[Notice], Sequence[str]]]) -
 def with_notices(report: ExperimentReport) -> ExperimentReport:
     """Runs the checks on a report, and adds their notices to those that it has."""
     notices = list(report.notices)
-    for check in ON_THE_REPORT:
+    for check in (*ON_THE_VERDICTS, *ON_THE_REPORT):
         try:
             notices += check(report)
         except Exception as error:
             text = f"the check {check.__name__} failed with {kind_and_place(error)}"
             text += ", so its warnings may be missing"
             remedy = "report this. No figure is affected"
-            notice = Notice(Code.CHECK_SKIPPED, Severity.WARNING, text, remedy, subject=check.__name__)
-            if check in _CAN_HOLD:
+            notice = Notice(
+                Code.CHECK_SKIPPED, Severity.WARNING, text, remedy, subject=check.__name__
+            )
+            if check in ON_THE_VERDICTS:
                 notice = replace(notice, severity=Severity.ERROR, holds=(Action.SHIP,))
             notices.append(notice)
     return replace(report, notices=tuple(_holding_what_it_may(each, report) for each in notices))
