@@ -342,14 +342,13 @@ class ComparisonView:
         return f"it has {plan.progress:.0%} of the information that the plan needs"
 
     def _closed_windows(self) -> str | None:
-        if not (view := self.closed) or None in (
-            values := (view.comparison.control_value, view.comparison.value)
-        ):
+        if not (view := self.closed) or view.comparison.z is None:
             return None
-        closed, lift = view.comparison, view.interval("bootstrap_clt").estimate
+        closed, estimate = view.comparison, view.interval("bootstrap_clt").estimate
         text = f"over the {closed.control_users + closed.users:,} users whose window has closed, "
-        text += f"{self.experiment.control} has {values[0]:.4g} and {closed.variant} has {values[1]:.4g}"
-        return text if lift is None else f"{text} ({signed(lift, view.scale)})"
+        text += f"{self.experiment.control} has {closed.control_value or 0:.4g} and "
+        text += f"{closed.variant} has {closed.value or 0:.4g}"
+        return text if estimate is None else f"{text} ({signed(estimate, view.scale)})"
 
     def _adjustment(self) -> str | None:
         if (removed := self.comparison.variance_reduction) is None:

@@ -75,9 +75,8 @@ class Rule:
     @property
     def planned_noise(self) -> Floats:
         """With `power`, the standard error over the control's value at which the test ends."""
-        assert self.power and self.expected_lift
         drifts: Floats = np.vectorize(drift_for)(self.power, self.alpha)
-        return self.expected_lift / drifts
+        return (self.expected_lift or np.nan) / drifts
 
 
 @dataclass(frozen=True, slots=True)

@@ -65,7 +65,7 @@ def drift_for(power: float, alpha: float) -> float:
 
 @np.errstate(all="ignore")
 def conditional_power(z: Floats, progress: Floats, drift: Floats, alpha: Floats | float) -> Floats:
-    """The chance of showing a gain before the planned end, were the expected lift true from now on."""
+    """The chance of showing a gain by the planned end, were the expected lift true from now on."""
     gap, left = level(alpha) - z * np.sqrt(progress), np.maximum(1 - progress, 1e-12)
     return np.where(gap <= 0, 1.0, _chance_to_rise(gap, drift, left))
 

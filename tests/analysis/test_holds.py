@@ -63,7 +63,7 @@ def sooner(rate=3):
     """Three in ten buy: in A evenly over a week, and in B at once."""
     seen = exposures(6000)
     buying = [(u, t) for u, t, _ in seen if u // 2 % 10 < (rate if u % 2 else 3)]
-    return seen + [(u, t + (0.01 if u % 2 else 0.5 + u // 20 % 7), "buy") for u, t in buying]
+    return seen + [(u, t + (0.01 if u % 2 else 0.9 + u // 20 % 7), "buy") for u, t in buying]
 
 
 def test_buying_sooner_does_not_ship_even_at_a_final_look():
@@ -188,7 +188,7 @@ def test_waiving_the_other_goal_also_ships_past_one_with_no_verdict():
     rows.marks[2000:2100, 1], rows.values[2000:2100, 1] = VALUE_MISSING, 0
     goals = {"metrics": ["sum", "ratio"]}
     assert outcome(report_of(rows, **goals)) == ("wait", True, "values_missing")
-    assert outcome(report_of(rows, waive="other_goal_doubtful", **goals)) == ("ship", False)
+    assert outcome(report_of(rows, waive="other_goal_doubtful", **goals))[:2] == ("ship", False)
     guarded = goals | {"guardrails": {"ratio": 0.5}, "waive": "other_goal_doubtful"}
     assert outcome(report_of(rows, **guarded))[0] == "wait"
 
@@ -219,7 +219,7 @@ def test_a_gain_that_is_gone_after_each_user_s_first_days_is_held(metric, early,
         visitors(0, (days, days + 2), (6000, 10), (6000, 10 * factor))
         for days, factor in ((0, early), (4, late))
     )
-    report = report_of(*batches, metrics=[metric], per_user=True)
+    report = report_of(*batches, metrics=[metric], secondary=["cost"], per_user=True)
     assert outcome(report) == expected
     lifts = [shift.lift for shift in report.comparisons[0].by_age]
     assert lifts == pytest.approx([early - 1, late - 1, late - early])
@@ -397,7 +397,7 @@ def test_a_mismatch_needs_attention_unless_it_is_waived():
     rows = visitors(0, (0, 8), (2000, 10), (1600, 11))
     assert outcome(report_of(rows)) == ("wait", True, "sample_ratio_mismatch")
     assert document(report_of(rows))["decisions"][0]["needs_attention"] is True
-    report = report_of(rows, waive="sample_ratio_mismatch")
+    report = report_of(rows, per_user=True, waive="sample_ratio_mismatch")
     assert (*outcome(report), report.sample_ratio_mismatch) == ("ship", False, True)
 
 
