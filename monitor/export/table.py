@@ -67,7 +67,8 @@ def _effects_grid(view: ExperimentView) -> Table:
         own = [each for each in view.comparisons if each.comparison.metric == metric]
         role = "secondary" * (experiment.role(metric) == "secondary")
         role = f"margin {own[0].margin}" if own and own[0].margin else role
-        grid.add_row(_plain(metric, "bold"), "", "", "", Text(role, "dim"))
+        so_far = "so far" * any(each.closed for each in own)
+        grid.add_row(_plain(metric, "bold"), Text(so_far, "dim"), "", "", Text(role, "dim"))
         for variant, value, effect in _arms(experiment, metric, own, look):
             grid.add_row(_plain(f"  {variant}"), *map(Text, (_number(value), *effect)))
     return grid

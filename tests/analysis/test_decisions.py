@@ -37,7 +37,8 @@ def outcome(result):
         (10.3, 0.05, "safe", ("ship", "goal_better", "guardrails_safe")),
         (10.3, 0.035, "unknown", ("wait", "guardrail_unknown")),
         (10.3, 0.03, "unknown", ("wait", "guardrail_unknown")),
-        (10.3, 0.025, "breached", ("roll_back", "guardrail_breached")),
+        (10.3, 0.027, "unknown", ("wait", "guardrail_unknown")),  # by under 1.645 errors
+        (10.3, 0.022, "breached", ("roll_back", "guardrail_breached")),
         (10.05, 0.001, "unknown", ("wait", "no_goal_better", "guardrail_unknown")),
         (10, 0.05, "safe", ("wait", "no_goal_better")),
         (9.7, 0, "safe", ("roll_back", "goal_worse")),
@@ -65,9 +66,9 @@ def test_any_clear_harm_from_a_control_of_zero_is_a_breach():
 
 
 def test_the_grounds_are_in_plain_words():
-    result = report_of(week(10.3), guardrails={"cost": 0.025}, min_duration="10d")
+    result = report_of(week(10.3), guardrails={"cost": 0.022}, min_duration="10d")
     assert result.decision("B").explanation == (
-        "guardrail cost is worse (+3.0%), beyond its margin of 2.5%"
+        "guardrail cost is worse (+3.0%), beyond its margin of 2.2%"
     )
     assert report_of(week(10), min_duration="10d").decision("B").explanation == (
         "no clear gain in ratio; it must run for 10 days, which is 2 days more"

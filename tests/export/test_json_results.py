@@ -62,8 +62,10 @@ def test_decisions_guardrails_and_segments_have_their_own_lists():
         "reasons": ["goal_better", "guardrails_safe"],
         "explanation": "ctr is better; every guardrail is safe",
         "duration_seconds": None,
+        "needs_attention": False,
     }
-    assert document["guardrails"][0] == names | {"metric": "slow", "margin": 0.1, "status": "safe"}
+    guardrail = {"metric": "slow", "margin": 0.1, "scale": "relative", "worst_harm": None}
+    assert document["guardrails"][0] == names | guardrail | {"status": "safe"}
     assert (len(document["results"]), len(document["segments"])) == (4 * 6, 3 * 4)
     android = names | {"metric": "ctr", "segment": "platform", "value": "android", "differs": -1}
     android |= {"scale": "relative", "method": "sequential", "ready": True, "significant": -1}

@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 
 from monitor.export.page import page_json
-from monitor.report import (
+from monitor.report import Shift, (
     Action,
     CupedCoverage,
     Decision,
@@ -122,8 +122,9 @@ def test_cuped_windows_and_duplicates_are_accounted_for():
     signs = ["dropped: 14", "still open, and who count so far: A 25.0%", "7 days of the 14 days"]
     assert all(sign in text for sign, text in zip(signs, page["notes"], strict=True))
     assert "removed 12.5% of the variance" in page["comparisons"][0]["detail"]
-    doubtful = experiment("x", comparison(differed_before=True), ids_forgotten=3, pruned_at=THEN)
-    signs = ["raise max_ids", "already differed in ctr", "Stored state was pruned"]
+    differed = comparison(before_start=Shift(None, 5, is_clear=True))
+    doubtful = experiment("x", differed, ids_forgotten=3, pruned_at=THEN)
+    signs = ["already differed in ctr", "raise max_ids", "Stored state was pruned"]
     warnings = page_of(doubtful)["warnings"]
     assert all(sign in text for sign, text in zip(signs, warnings, strict=True))
 

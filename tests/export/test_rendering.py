@@ -50,8 +50,9 @@ def test_one_that_cannot_be_shown_waits_and_changes_no_other(render, damage):
 def test_the_table_says_why_and_what_to_do():
     assert [line.strip() for line in table(report(set_aside())).splitlines()] == [
         "aside: set aside",
-        "Decision on B: wait",
+        "Decision on B: wait (needs attention)",
         "- the experiment is set aside",
+        "- to do: prune it",
         "Warning: set aside, with no results: the record is corrupt. Prune it.",
     ]
 

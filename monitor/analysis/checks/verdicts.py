@@ -162,7 +162,8 @@ def lift_ruled_out(report: ExperimentReport) -> Iterator[Notice]:
     goals = _goals(report)
     for variant in dict.fromkeys(goal.variant for goal in goals):
         gains = [_greatest_gain(goal) for goal in goals if goal.variant == variant]
-        if not (report.power or report.ended) and max(gains) < report.expected_lift:
+        is_in_doubt = any(n.holds and n.variant in (None, variant) for n in report.notices)
+        if not (report.power or report.ended or is_in_doubt) and max(gains) < report.expected_lift:
             yield Notice(
                 Code.LIFT_RULED_OUT,
                 Severity.INFO,
@@ -178,7 +179,7 @@ def _greatest_gain(goal: Comparison) -> float:
     """The most that a goal with no verdict may yet gain. Infinite for any other."""
     interval = goal.settled.interval("relative", "sequential")
     bound = interval.upper if goal.gain_sign > 0 else interval.lower
-    is_level = goal.settled.ready and not goal.verdict
+    is_level = goal.settled.ready and not (goal.verdict or goal.differed_before)
     return bound * goal.gain_sign if is_level and bound is not None else float("inf")
 
 
