@@ -42,6 +42,8 @@ class Span(Struct, frozen=True, array_like=True):
     size: Count = 0
     seen: OffsetAndEpoch | None = None
     """An offset and leader epoch of the log that the rows were read from."""
+    is_past_end: bool = False
+    """The partition's latest events are from after the experiment's `end`, and so give no rows."""
 
 
 class _Header(Struct):

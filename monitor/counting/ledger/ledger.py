@@ -8,6 +8,7 @@ import numpy as np
 
 from monitor.arrays import Floats, Ints
 from monitor.config import Definition
+from monitor.config.base import microseconds
 from monitor.counting.ledger import projection
 from monitor.counting.ledger.attribution import Attributor, WaitingRoom
 from monitor.counting.ledger.clock import WindowClock
@@ -123,6 +124,11 @@ class Ledger:
             self._tally = replace(self._tally, ids_forgotten=self._tally.ids_forgotten + early)
         if self._recount:
             self._recount.ids.forget(horizon, self._max_ids)
+
+    def pass_end(self) -> None:
+        """The input has gone on past `end`, so every window that ends by then has closed."""
+        if end := self.definition.settings.end:
+            self._clock.advance(microseconds(end))
 
     def close_exposures(self) -> None:
         """Every exposure has been added, so no event need be kept for one any longer."""
@@ -263,7 +269,7 @@ class Ledger:
     ) -> None:
         """Fill an empty ledger. Raises `LookupError` or `ValueError` for what does not fit."""
         self._tally, (self._watermark, self._ids.generation) = tally, notes["clock"]
-        self._clock.advance(max([self._watermark, *notes.get("inherited_clock", ())]))
+        self._clock.advance(max([self._watermark, *notes.get("window_clock", ())]))
         self._has_negatives[notes["negatives"]] = True
         self._has_nameless_ids = "nameless_ids" in notes
         self._users.inherited_span = notes.get("inherited_span", [])
@@ -336,6 +342,6 @@ class Ledger:
             notes["nameless_ids"] = []
         if self._users.inherited_span:
             notes["inherited_span"] = self._users.inherited_span
-        if self._clock.watermark > self._watermark:
-            notes["inherited_clock"] = [self._clock.watermark]
+        if self._clock.watermark > self._watermark and self.definition.windows:
+            notes["window_clock"] = [self._clock.watermark]
         return notes | (self._recount.notes if self._recount else {})

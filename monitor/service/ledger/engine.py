@@ -12,6 +12,7 @@ from confluent_kafka import KafkaError, KafkaException, Message, Producer
 from msgspec.structs import replace
 
 from monitor.arrays import Ints
+from monitor.config.base import microseconds
 from monitor.counting.sums import newest_credible_time
 from monitor.editions.isolation import Isolation
 from monitor.editions.recount import marked_if_pruned, retracted
@@ -60,13 +61,14 @@ class Feed:
         """Rows not yet sent."""
         self.watermark = min((state.watermark for state in inputs), default=NO_TIME)
         self.is_idle = bool(inputs) and all(state.is_idle for state in inputs)
+        self.is_past_end = False
         self.recount_end = 0
         """The offset up to which some part takes back what its origin had counted."""
         self._opening = start if opens else None
         self._rewinds = start.rewinds
         self._seen: OffsetAndEpoch | None = None
         self._sent = self.position = start.next_offset << ORDINAL_BITS
-        self._told = (self.watermark, self.is_idle)
+        self._told = self._news
         self._newest = self.watermark
         self._recent = np.full(_WATERMARK_ROWS, self.watermark)
         self._last_row_at = time.monotonic()
@@ -127,7 +129,7 @@ class Feed:
         end = self.held.positions.item(0) if self.held.size else self.position
         if not self.held.size:
             self.held = self._no_rows  # an empty view would keep the batch alive
-        if end == self._sent and not self._opening and self._told == (self.watermark, self.is_idle):
+        if end == self._sent and not self._opening and self._told == self._news:
             return None
         span = Span(
             self.source,
@@ -138,9 +140,15 @@ class Feed:
             self.watermark,
             self.is_idle,
             seen=self._seen,
+            is_past_end=self.is_past_end,
         )
-        self._sent, self._opening, self._told = end, None, (self.watermark, self.is_idle)
+        self._sent, self._opening, self._told = end, None, self._news
         return span, rows
+
+    @property
+    def _news(self) -> tuple[int, bool, bool]:
+        """What a span tells beside its rows."""
+        return self.watermark, self.is_idle, self.is_past_end
 
 
 class LedgerEngine:
@@ -281,6 +289,8 @@ class LedgerEngine:
                 ]
                 pieces = [interleaved(pieces, taken, earlier, live.definition)]
             feed.take(pieces, cursor.position, cursor.seen)
+            if end := live.definition.settings.end:
+                feed.is_past_end = microseconds(end) <= cursor.event_time <= time.time() * 1e6
             if cursor.position >= self._ends.earlier.get(source, cursor.position + 1):
                 feed.note_caught_up(self._topics.kafka.idle_seconds)
             yield feed

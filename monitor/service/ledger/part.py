@@ -46,6 +46,7 @@ class Part:
         self._stored_tally = ledger.tally
         self._proposal: tuple[int, Ends] | None = None
         self._live = live
+        self._past_end: dict[Source, bool] = {}
         self._received: list[PositionedRows] = []
         self._retracted: list[PositionedRows] = []
 
@@ -71,6 +72,7 @@ class Part:
             return
         if (fresh := from_place(rows, state.position)).size:
             self._accept(fresh, state.progress)
+        self._past_end[span.source] = span.is_past_end
         next_offset, next_ordinal = divmod(span.end, 1 << ORDINAL_BITS)
         seen = span.seen and span.seen.up_to(next_offset)
         self._inputs[span.source] = InputState(
@@ -114,6 +116,9 @@ class Part:
         if all(i.progress.next_offset >= due.get(i.source, 0) for i in inputs if i.is_idle):
             self.ledger.advance(min(proposed, watermark))
             self._proposal = None
+            # No watermark reaches `end`, since later events give no rows.
+            if not active and any(self._past_end.values()):
+                self.ledger.pass_end()
 
     def entry(self) -> Entry:
         """The changelog chunks for the next checkpoint."""

@@ -10,6 +10,7 @@ import time
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from statistics import median_low
 from typing import NamedTuple
 
 from confluent_kafka import Consumer
@@ -17,6 +18,7 @@ from confluent_kafka import Consumer
 from monitor.config import Config
 from monitor.editions.isolation import Isolation, is_shared
 from monitor.events.outcomes import RegistryUnavailableError
+from monitor.events.values import NO_TIME
 from monitor.kafka.clients import Clients
 from monitor.kafka.cluster import OffsetAndEpoch, Source
 from monitor.kafka.input_reader import Chunk, InputReader
@@ -34,6 +36,7 @@ _MAX_PENDING_ROWS = 200_000
 _REGISTRY_RETRY_SECONDS = 2
 _LEAD_BATCHES_PER_TURN = 4
 _FULL_BATCH_RECORDS = 4000
+_LATEST_EVENTS = 9
 
 NEAR_RECORDS = 20_000
 """Editions this close to each other share a pass. It is more than a batch."""
@@ -61,6 +64,8 @@ class Cursor:
     editions: frozenset[str]
     seen: OffsetAndEpoch | None
     """How far the log is known to reach under the leader that it was opened with."""
+    event_time: int = NO_TIME
+    """That of its latest events, whichever experiment they count in. See `Lane.note_times`."""
 
     @property
     def seen_so_far(self) -> OffsetAndEpoch | None:
@@ -127,6 +132,16 @@ class Lane:
             if cursor.seen and reached.offset > cursor.seen.offset:
                 cursor.seen = OffsetAndEpoch(reached.offset, cursor.seen.epoch)
 
+    def note_times(self, chunk: Chunk, decoded: Decoded) -> None:
+        """Note each partition's event time: a median, so that one wrong time does not move it."""
+        times, partitions = (
+            decoded.extraction.columns.times,
+            chunk.partitions[decoded.batch.records],
+        )
+        for partition in chunk.reached:
+            if latest := times[partitions == partition][-_LATEST_EVENTS:].tolist():
+                self._by_slot[chunk.topic, partition].event_time = median_low(latest)
+
     def pass_ends(self, ends: Mapping[Slot, int]) -> None:
         """Move the cursors to where their partitions were seen to end."""
         for slot, end in ends.items():
@@ -152,7 +167,7 @@ class Inputs:
         """The editions that each lane decodes for, and the ids of those that it recounts."""
         self._decodings: dict[Lane, dict[str, Decoding]] = {}
         """By topic."""
-        self._is_regrouped = False
+        self._is_regrouped = self._needs_times = False
         self._waiting_until: dict[str, float] = {}
         self._log = ThrottledLog(log)
 
@@ -180,6 +195,9 @@ class Inputs:
         """Read for these editions from now on. No partition may be open."""
         self._config, self._editions, self._groups = config, editions, {}
         self._waiting_until, self.registry_problem = {}, None
+        # Only events from after `end` can show that the last windows have closed.
+        definitions = (live.definition for live in editions)
+        self._needs_times = any(each.settings.end and each.windows for each in definitions)
 
     def assign(
         self,
@@ -313,6 +331,8 @@ class Inputs:
             if stream.edition in lane.editions:
                 lane.pending.add(stream, rows.placed(TopicRows, of_records[rows.records]))
         lane.pass_chunk(chunk)
+        if self._needs_times:
+            lane.note_times(chunk, decoded)
 
     def _wait_for_registry(self, lane: Lane, topic: str, problem: str) -> None:
         """Pause a topic. Its cursors stay, so the same records are fetched again."""
