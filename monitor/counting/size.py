@@ -7,6 +7,7 @@ from math import ceil
 from typing import NamedTuple
 
 from monitor.config import Config, Definition, define_all
+from monitor.counting.ledger.resends import MOST_KEYS
 from monitor.counting.sums import timeline
 from monitor.errors import ConfigError
 from monitor.stats.buckets import STEPS_PER_BUCKET
@@ -15,6 +16,7 @@ from monitor.text import printable
 
 MIB = 1 << 20
 _FLOAT, _COUNT, _SAMPLED_USER = 8, 4, 16
+_REMEMBERED_EVENT = 48  # with its index, and room to grow
 _BUCKETS = 80  # for values that span a factor of 1,000; a segment's value has half as many
 _FEWEST_BUCKETS = 4
 _BYTES_PER_COMPARISON = 2500  # in the report, and as series
@@ -60,7 +62,10 @@ def _size(definition: Definition, *, is_filled: bool) -> Size:
     counts = arms * len(definition.histogram_places) * buckets * (columns + STEPS_PER_BUCKET)
     tally, samples, folding = sums, 0, 0
     if is_filled:
-        tally = groups * sums + slices + counts * _COUNT * (1 + groups) // 2
+        # A ledger sums its users again for each length of window, and all that again for a ramp.
+        windows, versions = len(definition.windows), 1 + definition.keeps_moved_users
+        histograms = counts * _COUNT * (1 + groups + 2 * windows) // 2
+        tally = versions * ((groups + windows) * sums + histograms) + slices
     if is_filled and not settings.per_user:
         # Partitions share a sample's users out between them.
         samples = groups * definition.phases * SAMPLE_SIZE * _SAMPLED_USER
@@ -77,6 +82,7 @@ def _size(definition: Definition, *, is_filled: bool) -> Size:
         + _BYTES_PER_COMPARISON * comparisons
     )
     if settings.per_user:
+        fixed += _REMEMBERED_EVENT * MOST_KEYS * is_filled
         parts = config.kafka.ledger_partitions if config.kafka else 1
         return Size(fixed + parts * _COPIES_PER_PARTITION * tally, 0)
     return Size(fixed, _COPIES_PER_PARTITION * tally)

@@ -100,6 +100,7 @@ def test_stored_state_knows_nothing_of_the_limit_or_the_password():
         Shape(variants=32, replicates=128, values=50),
         Shape(variants=4, replicates=512, values=20, has_quantile=True),
         Shape(variants=8, replicates=1024, values=20, per_user=True),
+        Shape(variants=8, replicates=4096, per_user=True, has_windows_and_ramp=True),
     ],
     ids=str,
 )

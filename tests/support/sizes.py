@@ -14,6 +14,7 @@ class Shape(NamedTuple):
     per_user: bool = False
     is_sparse: bool = False
     """The events have one segment value and one amount."""
+    has_windows_and_ramp: bool = False
 
     def config(self):
         metrics = {"mean": {"numerator": "amount", "denominator": "orders"}}
@@ -28,8 +29,12 @@ class Shape(NamedTuple):
             "replicates": self.replicates,
             "per_user": self.per_user,
         }
+        measures = {"orders": {}, "amount": {"value": "amount"}}
+        if self.has_windows_and_ramp:
+            measures["orders"]["within"], measures["amount"]["within"] = "10m", "20m"
+            experiment["phases"] = [{"from": EPOCH + 4000, "variants": experiment["variants"]}]
         return {
-            "measures": {"orders": {}, "amount": {"value": "amount"}},
+            "measures": measures,
             "metrics": metrics,
             "segments": segments,
             "experiments": {"test": experiment},
