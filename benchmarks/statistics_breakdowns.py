@@ -6,6 +6,7 @@ python -m benchmarks.statistics_breakdowns DATA_FOLDER [PART ...]
 import argparse
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +14,25 @@ import numpy as np
 import pyarrow as pa
 
 import monitor
+from monitor.analysis.offline import OfflineRun
 from monitor.arrays import Floats, Ints
+from monitor.config import parse_config
+from monitor.events.batch import Batch
+from monitor.report import ExperimentReport, GuardrailStatus
 
 SEED = 0
 QUANTILES = {"p50": 0.5, "p95": 0.95, "p99": 0.99}
 _START = 1_700_000_000_000
 _SPLITS, _RESAMPLES = 10, 400
 _SEGMENT_VALUES = 20
+_DATA_SETS, _RUNS, _LOOKS = 20, 50, 8
+_TRUE_P95 = np.exp(5 + 1.6449 * 0.5**0.5)  # of `latencies`
+_GRIDS = {  # the spacing, and the p95 before rounding
+    "Not rounded": (0, 20.0),
+    "Whole ms, p95 of 12": (1, 12.0),
+    "Whole ms, p95 of 20.5": (1, 20.5),
+    "Tens of ms, p95 of 63": (10, 63.0),
+}
 
 Table = Iterator[Sequence[str]]
 Events = dict[str, Any]
@@ -32,9 +45,9 @@ def kuairand(data: Path) -> Events:
     return {"user_id": user, "timestamp": time, "click": click, "value": value.astype(np.float64)}
 
 
-def latencies(users: int) -> Events:
+def latencies(users: int, seed: int = SEED) -> Events:
     """Log-normal, with half of the variance between users. Activity is geometric, 5 on average."""
-    random = np.random.default_rng(SEED)
+    random = np.random.default_rng(seed)
     user = random.permutation(np.repeat(np.arange(users), random.geometric(0.2, users)))
     value = np.exp(5 + random.normal(0, 0.5, users)[user] + random.normal(0, 0.5, len(user)))
     return {"user_id": user, "timestamp": _START + 1000 * np.arange(len(user)), "value": value}
@@ -54,12 +67,84 @@ def config_for(*metrics: str, **settings: Any) -> dict[str, Any]:
 
 
 def coverage(data: Path, tests: int) -> Table:
-    plays, simulated = _smooth(data).items()
+    plays = next(iter(_smooth(data).items()))
     yield _QUANTILE_COLUMNS
     yield from _blank_rows(*plays, QUANTILES, tests, looks=100)
-    yield from _blank_rows(*simulated, QUANTILES, tests, looks=25)
     name = f"{plays[0]}, {4 * tests:,} tests"
     yield from _blank_rows(name, plays[1], QUANTILES, 4 * tests, looks=1)
+
+
+def data_sets(_: Path, tests: int) -> Table:
+    """All splits of one data set share its few values near a p99, so one set can be unlucky."""
+    yield ["Quantile", "Algorithm 4", "Least to most", "Algorithm 2", "False alarms"]
+    runs = [
+        _blank(latencies(20_000, SEED + number), QUANTILES, tests // 4, looks=5)
+        for number in range(_DATA_SETS)
+    ]
+    for metric in QUANTILES:
+        _ready, fourth, second, alarms = np.array([run[metric] for run in runs]).T
+        spread = f"{fourth.min():.1%} to {fourth.max():.1%}"
+        means = [_percent(each.mean()) for each in (fourth, second, alarms)]
+        yield [metric, means[0], spread, *means[1:]]
+
+
+def grids(_: Path, __: int) -> Table:
+    """Fresh users for each run, with a p95 guardrail beside a goal that clearly gains."""
+    yield [
+        *("Latencies", "Unchanged: ships", "Unchanged: false alarms"),
+        *("3% slower: covered", "A step slower: ever safe", "Slower by the margin: ever safe"),
+    ]
+    for name, (spacing, p95) in _GRIDS.items():
+        step = (spacing or 1) / p95
+        counts = np.zeros(5, np.int64)
+        for seed in range(_RUNS):
+            run = partial(_guarded, latencies(30_000, SEED + seed), spacing, p95, seed)
+            unchanged = run(margin=0.05)
+            lift = run(margin=0.05, factor=1.03, looks=1)[0].comparison("p95", "B")
+            interval = lift.interval("relative", "bootstrap_clt")
+            counts += [
+                any(each.decisions[0].action == "ship" for each in unchanged),
+                any(each.comparison("p95", "B").verdict for each in unchanged),
+                (interval.lower or 1) < 0.03 < (interval.upper or 0),
+                _is_ever_safe(run(margin=step / 2, added=spacing or 1)),
+                _is_ever_safe(run(margin=0.05, factor=1.05)),
+            ]
+        yield [name, *(f"{count} of {_RUNS}" for count in counts)]
+
+
+def _guarded(
+    events: Events,
+    spacing: float,
+    p95: float,
+    seed: int,
+    *,
+    margin: float,
+    factor: float = 1.0,
+    added: float = 0.0,
+    looks: int = _LOOKS,
+) -> list[ExperimentReport]:
+    """The report at each look, with B's latencies times `factor`, rounded, and plus `added`."""
+    random, users = np.random.default_rng([seed, 1]), events["user_id"]
+    is_treated = (random.random(users.max() + 1) < 0.5)[users]
+    value = events["value"] * p95 / _TRUE_P95 * np.where(is_treated, factor, 1)
+    value = np.round(value / spacing) * spacing if spacing else value
+    columns = events | {
+        "variant": np.where(is_treated, "B", "A"),
+        "value": value + added * is_treated,
+        "click": (random.random(len(users)) < 0.2 + 0.05 * is_treated).astype(np.int64),
+    }
+    config = config_for("ctr", guardrails={"p95": margin}, correction="bonferroni")
+    config["metrics"]["p95"]["better"] = "lower"
+    run, reports = OfflineRun(parse_config(config)), []
+    for part in np.array_split(np.arange(len(users)), looks):
+        lists = {name: column[part].tolist() for name, column in columns.items()}
+        run.add(Batch(lists, part, len(part)))
+        reports.append(run.report().experiment("blank"))
+    return reports
+
+
+def _is_ever_safe(reports: list[ExperimentReport]) -> bool:
+    return any(each.guardrails[0].status is GuardrailStatus.SAFE for each in reports)
 
 
 def _smooth(data: Path) -> dict[str, Events]:
@@ -96,12 +181,25 @@ _QUANTILE_COLUMNS = ["Data", "Quantile", "Ready", "Algorithm 4", "Algorithm 2", 
 def _blank_rows(
     name: str, events: Events, metrics: Any, tests: int, looks: int = 10, **settings: Any
 ) -> Table:
+    for metric, shares in _blank(events, metrics, tests, looks, **settings).items():
+        yield [name, metric, *map(_percent, shares)]
+
+
+def _blank(
+    events: Events, metrics: Any, tests: int, looks: int, **settings: Any
+) -> dict[str, list[float | None]]:
+    """For each metric, the shares of tests that are ready, covered by each method, and alarm."""
     config = config_for(*metrics, **settings)
     run = monitor.calibrate(config, pa.table(events), tests=tests, looks=looks, seed=SEED)
     alarms = {row.metric: row.observed for row in run.false_alarms if row.method == "sequential"}
-    for metric in metrics:
-        covered = (run.coverage_of(metric, m).observed for m in ("bootstrap_clt", "percentile"))
-        yield [name, metric, *map(_percent, (run.ready[metric], *covered, alarms[metric]))]
+    return {
+        metric: [
+            run.ready[metric],
+            *(run.coverage_of(metric, m).observed for m in ("bootstrap_clt", "percentile")),
+            alarms[metric],
+        ]
+        for metric in metrics
+    }
 
 
 def widths(data: Path, _: int) -> Table:
@@ -160,7 +258,9 @@ def _percent(share: float | None) -> str:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (coverage, widths, awkward, segments)}
+    parts = {
+        part.__name__: part for part in (coverage, data_sets, widths, awkward, grids, segments)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; default all")

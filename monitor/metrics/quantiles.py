@@ -1,5 +1,7 @@
 """Metrics that are a quantile, read off a bootstrapped histogram."""
 
+from functools import cached_property
+
 import numpy as np
 
 from monitor.arrays import Floats
@@ -8,17 +10,20 @@ from monitor.counting.sums.axes import planned_shares
 from monitor.metrics.estimate import At, Estimate, pair_places
 from monitor.report import Reason
 from monitor.stats.comparison import MIN_EFFECTIVE_USERS, Inference, Rule, infer
-from monitor.stats.quantiles import ArmQuantile, Histogram, bootstrap_quantile
+from monitor.stats.quantiles import ArmQuantile, Histogram, bootstrap_quantile, grid_cells
 from monitor.stats.strata import stratum_weights
 
 _FEWEST_FOR_AN_INTERVAL = 5  # users beyond the quantile; resampling cannot see past the last ones
+# The fewest spacings from zero at which values on a grid count as rounded. Below that they are
+# taken for ratings, or for counts of what a user did, whose quantiles stay exact.
+_ROUNDED_FROM = {"events": 5, "users": 20}
 
 
 class Quantiles(Estimate):
     """Quantiles of a measure, over its events or over its users' totals."""
 
     def _infer(self, rule: Rule, stream: int) -> Inference:
-        pairs = [_pair(self.definition, *each, stream) for each in self._wanted()]
+        pairs = [_pair(self.definition, *each, stream) for each in self._wanted]
         control, treatment = (_stacked(arms) for arms in zip(*pairs, strict=True))
         a, b = control.values[..., 0], treatment.values[..., 0]
         # Both sit on one value that many share. Any number could pile up there, or leave, and the
@@ -43,20 +48,25 @@ class Quantiles(Estimate):
 
     def arm_values(self) -> Floats:
         by_metric = [
-            bootstrap_quantile(histogram, quantile, histogram.events, stream=0).values[..., 0]
-            for histogram, quantile in self._wanted()
+            bootstrap_quantile(histogram, quantile, histogram.events, 0, cells).values[..., 0]
+            for histogram, quantile, cells in self._wanted
         ]
         return np.stack(by_metric, axis=-1)
 
-    def _wanted(self) -> list[tuple[Histogram, float]]:
-        """Each metric's histogram, and its quantile."""
-        definition, histograms = self.definition, self.sums.histograms
-        metrics = (definition.config.metrics[name] for name in self.metrics)
-        return [(histograms[definition.histogram_place(m)], m.quantile or 0.0) for m in metrics]
+    @cached_property
+    def _wanted(self) -> list[tuple[Histogram, float, Floats]]:
+        """Each metric's histogram, its quantile, and the cells of its values' grid."""
+        wanted = []
+        for name in self.metrics:
+            metric = self.definition.config.metrics[name]
+            histogram = self.sums.histograms[self.definition.histogram_place(metric)]
+            cells = grid_cells(histogram, _ROUNDED_FROM[metric.over])
+            wanted.append((histogram, metric.quantile or 0.0, cells))
+        return wanted
 
 
 def _pair(
-    definition: Definition, histogram: Histogram, quantile: float, stream: int
+    definition: Definition, histogram: Histogram, quantile: float, cells: Floats, stream: int
 ) -> tuple[ArmQuantile, ArmQuantile]:
     """The control and the treatments [..., treatment], over the phases that they share."""
     places = pair_places(definition)
@@ -68,6 +78,7 @@ def _pair(
             quantile,
             weights,
             stream=2 * stream + side,
+            cells=cells,
         )
         for side, variants in enumerate(places)
     )

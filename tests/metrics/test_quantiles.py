@@ -154,3 +154,43 @@ def test_with_a_ledger_the_order_of_arrival_changes_nothing():
         for batches in ((early, late), (late, early))
     )
     assert (reverse.comparisons, reverse.segments) == (in_order.comparisons, in_order.segments)
+
+
+MANY = requests(users=20_000, each=2)
+
+
+def on_a_grid(step, p95_in_steps, factor=1.0):
+    """The events with their latencies rounded to a step, and as they were before that."""
+    fine = with_latency(MANY, factor)
+    fine["ms"] = fine["ms"] * step * p95_in_steps / exact_quantile(MANY, "A", 0.95)
+    return fine | {"ms": ((fine["ms"] / step).round() * step).round(6)}, fine
+
+
+@pytest.mark.parametrize(
+    ("step", "steps", "per_user"),
+    [(1, 12.2, False), (1, 12.5, True), (10, 7.2, False), (0.01, 11, False), (1000 / 60, 9, False)],
+)
+def test_an_unchanged_quantile_of_rounded_values_is_safe(step, steps, per_user):
+    rounded, fine = on_a_grid(step, steps)
+    report = report_on(rounded, metrics="rate", guardrails={"slow": 0.08}, per_user=per_user)
+    assert report.guardrails[0].status is GuardrailStatus.SAFE
+    unrounded = {variant: exact_quantile(fine, variant, 0.95) for variant in "AB"}
+    assert report.metric_values["slow"] == pytest.approx(unrounded, rel=0.01)
+
+
+def test_a_shift_within_one_step_shows():
+    rounded, _ = on_a_grid(10, 5.6, factor=1.12)
+    assert {exact_quantile(rounded, variant, 0.95) for variant in "AB"} == {60}
+    report = report_on(rounded, metrics="rate", guardrails={"slow": 0.02})
+    interval = report.comparison("slow", "B").interval("relative", "sequential")
+    assert 0.02 < interval.lower < 0.12 < interval.upper
+
+
+@pytest.mark.parametrize("late_answers", [0, 0.02])
+def test_a_time_out_on_the_grid_stays_tied(late_answers):
+    rounded, _ = on_a_grid(1, 30)
+    overruns = np.random.default_rng(0).random(len(MANY["ms"])) < late_answers
+    events = rounded | {"ms": np.where(overruns, rounded["ms"], np.minimum(rounded["ms"], 24))}
+    report = report_on(events, metrics="slow")
+    assert report.metric_values["slow"] == {"A": 24, "B": 24}
+    assert report.comparison("slow", "B").reasons == (Reason.TIED_VALUES,)

@@ -52,6 +52,15 @@ def test_orders_that_were_all_refunded_come_to_zero():
     assert (comparison.control_value, comparison.value, comparison.ready) == (0, 0, False)
 
 
+@pytest.mark.parametrize(("typical", "is_exact"), [(8, True), (60, False)])
+def test_small_counts_stay_exact_and_large_ones_are_interpolated(typical, is_exact):
+    counts = np.random.default_rng(0).poisson(typical, 4000).tolist()
+    events = [{"user_id": u, "variant": "AB"[u % 2], "amount": n} for u, n in enumerate(counts)]
+    comparison = monitor.analyze(config_with(), events).experiment("shop").comparison("median", "B")
+    assert comparison.value == pytest.approx(typical, abs=0.5)
+    assert (comparison.value == typical) == is_exact
+
+
 def test_its_interval_covers_in_blank_tests():
     tests = 300
     found = monitor.calibrate(config_with(), list(orders(2000)), tests=tests, looks=4)
