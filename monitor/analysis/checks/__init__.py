@@ -1,18 +1,34 @@
 """Checks: pure functions that yield notices about an experiment.
 
 To add one, write the function, give it a code in `monitor.report.notices`, and put it in one of the
-two lists below. Notices are shown in the order of the lists.
+three lists below. Notices are shown in the order of the lists.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
-from monitor.analysis.checks import results, validity
+from monitor.analysis.checks import ramps, resends, results, validity, verdicts
 from monitor.analysis.checks.validity import Counted
 from monitor.errors import kind_and_place
-from monitor.report import Action, Code, ExperimentReport, Notice, Reason, Severity
+from monitor.report import (
+    Action,
+    Code,
+    Decision,
+    ExperimentReport,
+    GuardrailStatus,
+    Notice,
+    Reason,
+    Severity,
+)
 
-__all__ = ["Counted", "joined_notices", "reasons_for", "with_notices", "withholding_notices"]
+__all__ = [
+    "Counted",
+    "joined_notices",
+    "reasons_for",
+    "with_decisions",
+    "with_notices",
+    "withholding_notices",
+]
 
 BEFORE_COMPARING: list[Callable[[Counted], Iterable[Notice]]] = [
     validity.unread_partitions,
@@ -21,25 +37,37 @@ BEFORE_COMPARING: list[Callable[[Counted], Iterable[Notice]]] = [
     validity.mixed_users,
     validity.outcomes_before_exposure,
     validity.missing_values,
+    resends.events_resent,
+    ramps.users_moved_by_ramp,
 ]
-"""Their codes are `Reason`s, and a comparison that one of their notices covers has no verdict."""
+"""They see what was counted. A comparison that a notice with a `Reason` covers has no verdict."""
+
+ON_THE_VERDICTS: list[Callable[[ExperimentReport], Iterable[Notice]]] = [
+    results.unready_metrics,
+    verdicts.differed_before_start,
+    verdicts.denominator_moved,
+    verdicts.effect_fading,
+    verdicts.other_goal_doubtful,
+    verdicts.open_windows,
+    verdicts.guardrail_too_rare,
+    verdicts.lift_ruled_out,
+]
+"""They see all of the report but its decisions, which they can hold back."""
 
 ON_THE_REPORT: list[Callable[[ExperimentReport], Iterable[Notice]]] = [
-    results.unready_metrics,
     results.changed_split,
     results.users_in_two_variants,
     results.unreadable_topics,
     results.lost_records,
     results.edits,
     results.dropped_events,
-    results.differed_before_start,
     results.segments,
     results.closed_variants,
     results.early_stop,
     results.pruned_state,
     results.per_user_notes,
 ]
-"""They see all of the report but its decisions, which are made afterwards."""
+"""They see the same, and warn or inform."""
 
 
 def withholding_notices(counted: Counted) -> tuple[Notice, ...]:
@@ -51,12 +79,13 @@ def withholding_notices(counted: Counted) -> tuple[Notice, ...]:
         except Exception as error:
             text = f"the check {check.__name__} failed with {kind_and_place(error)}"
             notices.append(replace(Reason.CHECK_FAILED.notice(), text=text, subject=check.__name__))
-    return tuple(notices)
+    waived = counted.definition.settings.waive
+    return tuple(replace(each, holds=()) if each.code in waived else each for each in notices)
 
 
 def reasons_for(notices: Iterable[Notice], metric: str, variant: str) -> tuple[Reason, ...]:
     """Why these notices withhold one comparison's verdict."""
-    codes = (each.code for each in notices if each.covers(metric, variant))
+    codes = (each.code for each in notices if each.holds and each.covers(metric, variant))
     return tuple(dict.fromkeys(code for code in codes if isinstance(code, Reason)))
 
 
@@ -82,24 +111,46 @@ def joined_notices(editions: Sequence[tuple[Sequence[Notice], Sequence[str]]]) -
 def with_notices(report: ExperimentReport) -> ExperimentReport:
     """Runs the checks on a report, and adds their notices to those that it has."""
     notices = list(report.notices)
-    for check in ON_THE_REPORT:
+    for check in (*ON_THE_VERDICTS, *ON_THE_REPORT):
         try:
             notices += check(report)
         except Exception as error:
             text = f"the check {check.__name__} failed with {kind_and_place(error)}"
             text += ", so its warnings may be missing"
             remedy = "report this. No figure is affected"
-            notices.append(
-                Notice(Code.CHECK_SKIPPED, Severity.WARNING, text, remedy, subject=check.__name__)
+            notice = Notice(
+                Code.CHECK_SKIPPED, Severity.WARNING, text, remedy, subject=check.__name__
             )
-    if len(report.metric_values) > 1:  # harm in another metric still rolls back
-        notices = [
-            _not_holding(each, Action.ROLL_BACK)
-            if each.metric and isinstance(each.code, Reason)
-            else each
-            for each in notices
-        ]
-    return replace(report, notices=tuple(notices))
+            if check in ON_THE_VERDICTS:
+                notice = replace(notice, severity=Severity.ERROR, holds=(Action.SHIP,))
+            notices.append(notice)
+    return replace(report, notices=tuple(_holding_what_it_may(each, report) for each in notices))
+
+
+def _holding_what_it_may(notice: Notice, report: ExperimentReport) -> Notice:
+    """Without its holds, if it is waived or is about a metric that the decision does not need."""
+    role = notice.metric and report.role(notice.metric)
+    if notice.code in report.waived or role == "secondary":
+        return replace(notice, holds=())
+    if notice.metric is None or not isinstance(notice.code, Reason):
+        return notice
+    guards = [g for g in report.guardrails if notice.covers(g.metric, g.variant)]
+    # A guardrail whose events are rare can be safe with no verdict.
+    is_safe = all(guard.status is GuardrailStatus.SAFE for guard in guards)
+    is_needless = role == "guardrail" or Code.OTHER_GOAL_DOUBTFUL in report.waived
+    return _not_holding(notice, Action.SHIP) if is_safe and is_needless else notice
+
+
+def with_decisions(report: ExperimentReport, decisions: Sequence[Decision]) -> ExperimentReport:
+    """Adds the decisions. A notice on one metric has not held a roll-back for another."""
+    rolled_back = {each.variant for each in decisions if each.action is Action.ROLL_BACK}
+    notices = (
+        _not_holding(each, Action.ROLL_BACK)
+        if each.variant in rolled_back or (rolled_back and each.variant is None)
+        else each
+        for each in report.notices
+    )
+    return replace(report, decisions=tuple(decisions), notices=tuple(notices))
 
 
 def _not_holding(notice: Notice, *actions: Action) -> Notice:
