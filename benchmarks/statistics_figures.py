@@ -15,9 +15,9 @@ import numpy as np
 
 from benchmarks import statistics_decisions as decisions
 from benchmarks import statistics_effects as effects
-from benchmarks import statistics_forecast as forecasts
 from benchmarks import statistics_populations as populations
 from benchmarks import statistics_sample_ratio as sample_ratio
+from benchmarks.statistics_forecast import forecast
 from monitor.api import calibrate
 from monitor.calibration.history import History, history_of, read_rows
 from monitor.calibration.plot import save_plot
@@ -32,12 +32,6 @@ _PLOT = Path(__file__).parents[1] / "docs" / "images" / "calibration.png"
 _SHARES = (0.5, 0.1)
 _METRICS = ("ctr", "like_rate", "play_time")
 _RAMP = [{"from": "2022-04-27T15:00:00Z", "variants": {"A": 0.5, "B": 0.5}}]  # half-way
-_FORECASTS = (  # with lifts that the data is long enough to show, and replays from each hour
-    ("ctr", None, 50),
-    ("play_time", 0.07, 10),
-    ("like_rate", 0.3, 10),
-    ("clicks_per_user", 0.07, 10),
-)
 Table = Iterator[Sequence[str]]
 
 
@@ -134,23 +128,6 @@ def detection(data: Path) -> Table:
             for share, median in zip(shares[1:], medians[1:], strict=True)
         )
         yield [metric, rule, _share(shares[0], tests), *cells]
-
-
-def forecast(data: Path) -> Table:
-    goals = {"until_detectable": "detectable", "until_verdict": "first verdict"}
-    yield ["Metric", "Lift", "Wait until", "Replays", "With a figure", "Within 2x", "Median ratio"]
-    for metric, lift, count in _FORECASTS:
-        definition = define(populations.config_for(metric, expected_lift=lift), "blank")
-        rows, runs = _rows(definition, data), list[forecasts.Replay]()
-        for hours in (0, 6, 12, 18):  # since traffic follows the clock
-            later = rows.take(rows.times >= rows.times[0] + hours * 3.6e9)
-            runs += forecasts.replays(definition, later, count, SEED + 100 + hours)
-        for real, goal in goals.items():
-            ratios = forecasts.ratios(runs, 0, real)
-            given = ratios[~np.isnan(ratios)]
-            within = _share(float(np.mean((given >= 0.5) & (given <= 2))), len(given))
-            counts = map(str, (len(ratios), len(given)))
-            yield [metric, f"{lift or 0.05:.0%}", goal, *counts, within, f"{np.median(given):.2f}"]
 
 
 def sample_ratio_alarms(_: Path) -> Table:

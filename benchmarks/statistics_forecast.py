@@ -1,84 +1,113 @@
-"""Replays that set the forecast of when a lift would show against the time that it really took."""
+"""Replays that set the forecast of a verdict against the time that the verdict really took."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks.statistics_populations import config_for
 from monitor.analysis import report_experiment
-from monitor.analysis.trend import DEFAULT_LIFT
 from monitor.arrays import Floats
-from monitor.config import Definition
+from monitor.calibration.history import read_rows
+from monitor.config import Definition, define
 from monitor.counting.sums import empty_tally, seeded, with_rows
 from monitor.events.rows import Rows
+from monitor.files.sources import data_sources
 
-_LOOKS = 40
+SEED = 0
+_LOOKS = 60
+_DAY = 86_400
+_DAYS, _EVENTS = 60, 120_000
+# A lift for each that the data is about long enough to show.
+_REAL = {"ctr": 0.05, "play_time": 0.07, "like_rate": 0.3, "clicks_per_user": 0.07}
+_SIMULATED = {  # how many users there are, the days that each stays on average, and the lift
+    "New users, who come once": (_EVENTS, 0, 0.07),
+    "Users who stay for 3 days": (_EVENTS // 10, 3, 0.12),
+    "Users who stay for 10 days": (_EVENTS // 30, 10, 0.12),
+    "The same 8,000 users": (8000, np.inf, 0.12),
+    "The same 1,000 users": (1000, np.inf, 0.08),
+}
+COLUMNS = (
+    *("Data", "Lift", "Forecasts", "Before the range", "After it", "Within it"),
+    *("Open-ended", "By the middle figure", "Never", "Came all the same"),
+)
 
 
-class Replay(NamedTuple):
-    """Arrays are [look, metric]. Waits are seconds from each look; infinite if it never came."""
+class Foreseen(NamedTuple):
+    """A row for each look at which a replay had no verdict yet. Waits are seconds from the look."""
 
-    elapsed: Floats
-    """[look]"""
     forecasts: Floats
-    """NaN where there was none."""
-    until_detectable: Floats
-    """Until `detectable_lift` fell to the expected lift, in a blank test."""
-    until_verdict: Floats
-    """Until the first verdict, with the expected lift added to the treatment."""
+    """[look, 3]: the soonest, middle and latest; NaN where there is none."""
+    is_never: Floats
+    waits: Floats
+    """Until the first verdict of better; infinite if the data ended first."""
+    left: Floats
+    """Until the end of the data."""
 
 
-def replays(definition: Definition, rows: Rows, count: int, seed: int) -> Iterator[Replay]:
-    """`rows` are in time order. Each replay has a split and bootstrap weights of its own."""
-    random, settings = np.random.default_rng(seed), definition.settings
+def replay(definition: Definition, rows: Rows, random: np.random.Generator) -> Foreseen:
+    """Splits `rows`, which are in time order, at random, and gives B the expected lift."""
+    settings = definition.settings
     hashes, users = np.unique(rows.users, return_inverse=True)
-    ends = np.unique(np.geomspace(rows.size / 50, rows.size, _LOOKS).round().astype(np.int64))
-    elapsed = (rows.times[ends - 1] - rows.times[0]) / 1e6
-    lift = settings.expected_lift or DEFAULT_LIFT
-    numerators = [
-        definition.columns[definition.config.metrics[m].measure] for m in settings.metrics
-    ]
-    for _ in range(count):
-        variants = (random.random(len(hashes)) < settings.shares["B"]).astype(np.int64)[users]
-        blank = seeded(rows._replace(variants=variants), int(random.integers(2**63)))
-        values = blank.values.copy()
-        values[:, numerators] *= 1 + lift * variants[:, None]
-        etas, detectable, _ = _looks(definition, blank, ends.tolist())
-        verdicts = _looks(definition, blank._replace(values=values), ends.tolist())[2]
-        waits = (_until(happened, elapsed) for happened in (detectable <= lift, verdicts > 0))
-        yield Replay(elapsed, etas, *waits)
-
-
-def _looks(definition: Definition, rows: Rows, ends: list[int]) -> Floats:
-    """The forecast, the detectable lift once ready, and the verdict, each [look, metric]."""
-    tally, looks = empty_tally(definition), []
+    variants = (random.random(len(hashes)) < settings.shares["B"]).astype(np.int64)[users]
+    values, numerator = rows.values.copy(), definition.config.metrics[settings.metrics[0]].measure
+    values[:, definition.columns[numerator]] *= 1 + (settings.expected_lift or 0) * variants
+    split = seeded(rows._replace(variants=variants, values=values), int(random.integers(2**63)))
+    ends = np.geomspace(rows.size / 50, rows.size, _LOOKS).round().astype(np.int64).tolist()
+    tally, looks, came = empty_tally(definition), [], np.inf
     for start, end in zip([0, *ends], ends, strict=False):
-        tally = with_rows(definition, tally, rows.take(slice(start, end)), rows.times[-1] / 1e6)
-        comparisons = report_experiment(definition, tally).comparisons
-        looks.append(
-            [
-                (c.detection_eta, c.detectable_lift if c.ready else None, c.verdict)
-                for c in comparisons
-            ]
-        )
-    return np.array(looks, np.float64).transpose(2, 0, 1)
+        tally = with_rows(definition, tally, split.take(slice(start, end)), rows.times[-1] / 1e6)
+        (comparison,) = report_experiment(definition, tally).comparisons
+        if comparison.verdict > 0:
+            came = rows.times[end - 1] / 1e6
+            break
+        *figures, never = comparison.forecast
+        looks.append((*figures, bool(never), rows.times[end - 1] / 1e6))
+    found = np.array(looks, np.float64).reshape(-1, 5)
+    times = found[:, 4]
+    return Foreseen(found[:, :3], found[:, 3], came - times, rows.times[-1] / 1e6 - times)
 
 
-def _until(happened: Floats, elapsed: Floats) -> Floats:
-    first = np.where(happened.any(axis=0), elapsed[happened.argmax(axis=0)], np.inf)
-    waits: Floats = first - elapsed[:, None]
-    return waits
+def scores(replays: Sequence[Foreseen]) -> list[str]:
+    """A figure beyond the end of the data cannot be judged, and is left out."""
+    forecasts, is_never, waits, left = map(np.concatenate, zip(*replays, strict=True))
+    has_range = ~np.isnan(forecasts[:, 0])
+    soonest, middle, latest = (
+        (waits <= each)[each <= left].mean() if (each <= left).any() else np.nan
+        for each in forecasts.T
+    )
+    open_ended = np.isnan(forecasts[has_range, 2]).mean() if has_range.any() else np.nan
+    came = np.isfinite(waits[is_never > 0]).mean() if is_never.any() else np.nan
+    shares = soonest, 1 - latest, latest - soonest, open_ended, middle, is_never.mean(), came
+    return [f"{has_range.sum():,}", *("" if np.isnan(each) else f"{each:.0%}" for each in shares)]
 
 
-def ratios(runs: list[Replay], metric: int, real: str) -> Floats:
-    """Forecast over real wait for each replay, at its look nearest a third of the way there.
+def simulated(definition: Definition, users: int, stay: float, random: np.random.Generator) -> Rows:
+    """Steady traffic. Each user has a click rate of their own, 20% on average."""
+    who = random.integers(users, size=_EVENTS) if stay else np.arange(_EVENTS)
+    days = random.uniform(0, _DAYS, users if np.isfinite(stay) else _EVENTS)
+    if np.isfinite(stay):
+        days = (days[who] + random.exponential(stay, _EVENTS)) % _DAYS
+    values, order = np.zeros((_EVENTS, len(definition.measures))), days.argsort()
+    values[:, definition.columns["displays"]] = 1
+    values[:, definition.columns["clicks"]] = random.binomial(1, random.beta(1, 4, users)[who])
+    times = ((19_000 + days[order]) * _DAY * 1e6).astype(np.int64)
+    places = np.arange(_EVENTS)
+    return Rows(places, who[order].astype(np.uint64), 0 * places, times, values[order])
 
-    NaN where it gave no figure. A replay that the data ends too soon for is left out.
-    """
-    found = []
-    for run in runs:
-        waits = getattr(run, real)[:, metric]
-        if np.isfinite(waits[0]) and waits[0] > 0:
-            look = np.abs(run.elapsed / (run.elapsed[0] + waits[0]) - 1 / 3).argmin()
-            found.append(run.forecasts[look, metric] / waits[look])
-    return np.array(found)
+
+def forecast(data: Path, count: int = 60) -> Iterator[Sequence[str]]:
+    yield COLUMNS
+    random = np.random.default_rng(SEED)
+    for metric, lift in _REAL.items():
+        definition = define(config_for(metric, expected_lift=lift), "blank")
+        rows = read_rows(definition, data_sources(definition.config, data / "kuairand.csv.gz"))[0]
+        # From four hours of the day, since traffic follows the clock.
+        later = [rows.take(rows.times >= rows.times[0] + h * 3.6e9) for h in (0, 6, 12, 18)]
+        replays = [replay(definition, later[number % 4], random) for number in range(count)]
+        yield [f"KuaiRand, {metric}", f"{lift:.0%}", *scores(replays)]
+    for name, (users, stay, lift) in _SIMULATED.items():
+        definition = define(config_for("ctr", expected_lift=lift), "blank")
+        populations = (simulated(definition, users, stay, random) for _ in range(count))
+        yield [name, f"{lift:.0%}", *scores([replay(definition, p, random) for p in populations])]

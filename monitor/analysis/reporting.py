@@ -174,14 +174,14 @@ def _report_edition(
     withholding = withholding_notices(counted)
     found, trend = list[Comparison](), None
     for estimate in estimates:
-        etas = None
         if isinstance(estimate, Ratios):  # the timeline holds only sums
             trend = Trend(estimate, timing.timeline)
-            etas = None if timing.has_ended else trend.detection_etas()
-        found += comparisons_of(estimate, withholding, is_final=timing.is_final, etas=etas)
+        found += comparisons_of(estimate, withholding, is_final=timing.is_final)
     windows = {m: length for m in definition.metrics if (length := definition.window_of(m))}
     if windows:
         found = _with_closed_windows(definition, tally, found, withholding, timing.is_final)
+    if trend and not timing.has_ended:
+        found = list(map(trend.with_forecast, found))
     comparisons = tuple(sorted(found, key=lambda each: definition.metrics.index(each.metric)))
     now = max(timing.newest or 0.0, coverage.read_until or 0.0)
     current = sum(start <= now * 1e6 for start in definition.phase_starts)

@@ -1,6 +1,8 @@
-"""How a ratio's lift has developed over time, and when the expected lift would be detectable."""
+"""How a ratio's lift has developed over time, and when the expected lift would show."""
 
-from functools import cached_property, lru_cache
+from dataclasses import replace
+from functools import cached_property
+from math import inf, isfinite
 
 import numpy as np
 
@@ -11,14 +13,16 @@ from monitor.counting.population import Headcount
 from monitor.counting.sums.timeline import Timeline
 from monitor.metrics.estimate import pair_places
 from monitor.metrics.ratios import Ratios, paired
-from monitor.report import HistoryPoint
+from monitor.report import Comparison, Forecast, HistoryPoint, Never
 from monitor.stats import growth
-from monitor.stats.comparison import MIN_EFFECTIVE_USERS, Rule, infer
+from monitor.stats.comparison import MIN_EFFECTIVE_USERS, infer
 from monitor.stats.estimators import divide
 from monitor.stats.intervals import bootstrap_clt_interval
 
 DEFAULT_LIFT = 0.05
 _DAY = 86_400
+# Users who stay for some days, or a floor that is mere noise, must not be taken for a lasting one.
+_WEEK, _PLAIN_FLOOR = 7 * _DAY, 0.5
 
 
 class Trend:
@@ -35,29 +39,93 @@ class Trend:
             timeline,
         )
         self.sums, self.headcount, self._ratios = ratios.sums.sums, ratios.sums.headcount, ratios
+        self._metrics = [self.definition.config.metrics[name] for name in ratios.metrics]
 
+    def with_forecast(self, comparison: Comparison) -> Comparison:
+        """Any comparison of the edition, with a forecast if it is on a ratio and has a basis."""
+        if not comparison.ready or comparison.metric not in self._ratios.metrics:
+            return comparison
+        return replace(comparison, forecast=self._forecast(comparison))
+
+    def _forecast(self, comparison: Comparison) -> Forecast:
+        definition, metric, verdict = self.definition, comparison.metric, comparison.verdict
+        if verdict > 0:
+            return Forecast(middle=0.0)
+        if comparison.greatest_gain < self._lift:
+            return Forecast(never=Never.RULED_OUT)
+        if verdict or len(self.timeline) < 2:
+            return Forecast()
+        window = (definition.window_of(metric) or 0) / 1e6 if comparison.follows_closed else 0.0
+        plan = comparison.plan
+        if comparison.side(comparison.method) > 0 or (plan and plan.progress >= 1):
+            # Today's users are enough, and the last of their windows has yet to close.
+            left = window + min(0.0, self._joining_left)
+            return Forecast(None, left, left) if left > 0 else Forecast()
+        row = definition.treatments.index(comparison.variant)
+        *waits, floor, gain = self._figures[row][self._ratios.metrics.index(metric)]
+        if isfinite(waits[1]) or not (never := self._never(comparison, floor, gain)):
+            soonest, middle, latest = (defined(wait + window) for wait in waits)
+            return Forecast(soonest, middle, latest)
+        return Forecast(never=never)
+
+    def _never(self, comparison: Comparison, floor: float, gain: float) -> Never | None:
+        """Why the squared error will not become `gain` times smaller, if that is plain."""
+        if self.inference.rule.has_final_look:
+            return None  # that look needs less
+        if comparison.closed and not comparison.has_open_windows and self._joining_left <= 0:
+            return Never.NOBODY_JOINS
+        first, newest = self._span
+        is_plain = newest - first >= _WEEK and floor >= _PLAIN_FLOOR
+        return Never.SAME_USERS if is_plain and floor ** growth.FLOOR_POWERS[0] * gain > 1 else None
+
+    @cached_property
     @np.errstate(all="ignore")
-    def detection_etas(self) -> Floats:
-        """[treatment, metric]: seconds until the detectable lift is the expected one, or NaN."""
+    def _figures(self) -> list[list[list[float]]]:
+        """[treatment][metric]: the three waits, the floor, and the gain that the middle needs."""
         inference, rule = self.inference, self.inference.rule
-        lift = rule.expected_lift or DEFAULT_LIFT
-        known: Floats = np.where(inference.detectable_lift <= lift, 0.0, np.nan)
-        if len(self.timeline) < 2 or not (inference.ready & np.isnan(known)).any():
-            return known
-        spans = (self.timeline.spans / 1e6).tolist()
-        newest, span = spans[-1][1], spans[-1][1] - spans[0][0]
+        signs = np.array([1.0 if each.better == "higher" else -1.0 for each in self._metrics])
+        lift = self._lift * np.abs(inference.control[..., 0]) / inference.se
+        gains = growth.gains_until_verdict(
+            signs * inference.z, lift, inference.noise, rule.multiplier
+        )
+        if rule.power:
+            gains = np.where(np.asarray(rule.planned_sides) != 0, 1 / inference.progress, gains)
+        floors, (waits, amounts, information) = self._floors(), self._outlook()
+        lasting = floors ** growth.FLOOR_POWERS[:, None, None]
+        figures = np.empty((5, *lift.shape))
+        figures[:3] = growth.wait_for(gains, lasting, waits, amounts[:, None], information[:, None])
+        figures[3], figures[4] = floors, gains[1]
+        listed: list[list[list[float]]] = figures.transpose(1, 2, 0).tolist()
+        return listed
+
+    @property
+    def _lift(self) -> float:
+        return self.inference.rule.expected_lift or DEFAULT_LIFT
+
+    @property
+    def _span(self) -> tuple[float, float]:
+        """The times of the first and the newest event."""
+        return self.timeline.spans.item(0) / 1e6, self.timeline.spans.item(-1) / 1e6
+
+    @property
+    def _joining_left(self) -> float:
+        """The seconds from the newest event to `exposure_end`."""
+        closes = self.definition.settings.exposure_end
+        return closes.timestamp() - self._span[1] if closes else inf
+
+    def _outlook(self) -> tuple[Floats, Floats, Floats]:
+        """Some waits, and `_multiples` after each at the recent rate, by the planned phases."""
+        spans, (first, newest) = (self.timeline.spans / 1e6).tolist(), self._span
+        span = newest - first
         # From the first day on, the later half in whole days, since traffic follows the clock.
         recent = span if span < _DAY else _DAY * min(max(1, span // (2 * _DAY)), 7)
         overlaps = [min(max(0, (b - newest + recent) / max(b - a, 1e-6)), 1) for a, b in spans]
-        rates, waits = overlaps @ self._by_slice / recent, growth.waits(span)
-
-        edges = np.array([-np.inf, *self.definition.phase_starts, np.inf]) / 1e6 - newest
-        reached = np.minimum(np.maximum(edges, 0), waits[:, None])
-        amounts = self._today + (reached[:, 1:] - reached[:, :-1])[..., None] * rates
-        factors = self._error_factors(amounts, growth.clustering_ahead(self._clustering()))
-        noises = [_noise_that_shows(lift, rule.of(at)) for at in range(len(self._ratios.metrics))]
-        wanted = noises * np.abs(inference.control[..., 0]) / inference.se
-        return np.fmin(known, growth.wait_until(factors, wanted, waits))
+        rates = overlaps @ self._by_slice / recent
+        last = min(growth.horizon(span), max(0.0, self._joining_left))
+        starts = (min(max(0.0, at / 1e6 - newest), last) for at in self.definition.phase_starts)
+        waits = np.array([0.0, *starts, last])
+        in_phases = np.tri(len(waits), len(waits) - 1, -1) * (waits[1:] - waits[:-1])
+        return waits, *self._multiples(self._today + in_phases[..., None] * rates)
 
     @np.errstate(all="ignore")
     def history(self, metric: str, variant: str) -> tuple[HistoryPoint, ...]:
@@ -74,7 +142,8 @@ class Trend:
         plain = timeline.sums[..., :1]
         sums = self.sums[..., :1] - (plain[::-1].cumsum(axis=0)[::-1] - plain)
         sums[np.abs(sums) <= 1e-12 * np.abs(self.sums[..., :1])] = 0.0
-        factors = self._error_factors(self._amounts(sums), np.nan_to_num(self._clustering()))[at]
+        multiples = self._multiples(self._amounts(sums))
+        factors = growth.error_factor(*multiples, np.nan_to_num(self._floors()))[at]
         arms = paired(definition, self._ratios.arms_at(sums, self._headcount_of(sums)))
         control, treatment = (
             each[at] for each in np.broadcast_arrays(*(a.value[..., 0] for a in arms))
@@ -114,10 +183,8 @@ class Trend:
     @cached_property
     def _columns(self) -> Ints:
         """[2, metric]: the columns of each metric's first and last measure, other than `users`."""
-        definition = self.definition
-        metrics = [definition.config.metrics[name] for name in definition.summed_metrics]
-        used = [[m for m in metric.measures if m != USERS] or [USERS] for metric in metrics]
-        return np.array([[definition.columns[each[end]] for each in used] for end in (0, -1)])
+        used = [[m for m in metric.measures if m != USERS] or [USERS] for metric in self._metrics]
+        return np.array([[self.definition.columns[each[end]] for each in used] for end in (0, -1)])
 
     def _amounts(self, sums: Floats) -> Floats:
         """[..., phase, metric]: how much data each metric has, by its last measure's total."""
@@ -134,19 +201,18 @@ class Trend:
         amounts: Floats = self._amounts(self.timeline.sums).sum(axis=1)
         return amounts
 
-    def _error_factors(self, amounts: Floats, clustering: Floats) -> Floats:
-        """[..., treatment, metric]: the standard error with these amounts, over today's."""
+    def _multiples(self, amounts: Floats) -> tuple[Floats, Floats]:
+        """[..., treatment, metric]: the whole amount and each pair's information, over today's."""
         (control,), treatments = pair_places(self.definition)
         pairs = [[(s[control], s[at]) for s in self.definition.shares] for at in treatments]
         evenness = np.array([[a * b and a * b / (a + b) for a, b in pair] for pair in pairs])
-        return growth.error_factor(
+        return (
             amounts.sum(axis=-2, keepdims=True) / self._today.sum(axis=0),
             (evenness @ amounts) / (evenness @ self._today),
-            clustering,
         )
 
-    def _clustering(self) -> Floats:
-        """[metric]: how strongly a user's events in different slices go together."""
+    def _floors(self) -> Floats:
+        """[metric]: the share of the squared error that more of the same users would leave."""
         (x, y), whole = self._columns, self.sums.sum(axis=0)
         slopes = whole[:, x, :1] / whole[:, y, :1]
         slopes[(x == y)[:, None] | ~np.isfinite(slopes)] = 0.0
@@ -159,11 +225,4 @@ class Trend:
 
         shares = self._by_slice / np.maximum(self._today.sum(axis=0), self._by_slice.sum(axis=0))
         by_slice = variances(self.timeline.sums.sum(axis=1))
-        return growth.clustering(variances(whole), by_slice, shares)
-
-
-@lru_cache(maxsize=1024)
-def _noise_that_shows(lift: float, rule: Rule) -> float:
-    """The relative standard error at which the sequential interval reaches as far as `lift`."""
-    noises = lift / np.geomspace(30, 0.3, 400)
-    return float(np.interp(lift, noises * rule.multiplier(noises), noises))
+        return growth.floor_share(variances(whole), by_slice, shares)

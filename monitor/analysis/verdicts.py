@@ -83,7 +83,7 @@ def intervals_of(
 
 
 def comparisons_of(
-    estimate: Estimate, withholding: Sequence[Notice], *, is_final: bool, etas: Floats | None = None
+    estimate: Estimate, withholding: Sequence[Notice], *, is_final: bool
 ) -> Iterator[Comparison]:
     """An estimate's comparisons, metric by metric.
 
@@ -117,7 +117,6 @@ def comparisons_of(
                 method="final" if is_final else "sequential",
                 control_value=defined(control_value),
                 value=defined(value),
-                detection_eta=None if held or etas is None else defined(etas.item(at)),
                 variance_reduction=defined(reductions.item(at)) if plain else None,
                 unadjusted=unadjusted(at, not held) if plain else (),
                 control_users=round(users[0].item(row)),

@@ -6,7 +6,7 @@ The text is written here because prometheus_client escapes every label of every 
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from functools import cache
 from importlib.metadata import version
 
@@ -37,23 +37,44 @@ _SEGMENT_COMPARISON = (*_COMPARISON, *_SEGMENT)
 SERIES: dict[str, tuple[tuple[str, ...], str]] = {
     "decision": ((*_ARM, "decision"), "1 for the current decision, 0 for the others."),
     "decision_reason": ((*_ARM, "reason"), "1 for each reason of the current decision."),
+    "decision_held": (
+        (*_ARM, "decision", "code", "severity"),
+        "1 for each notice that holds this decision back.",
+    ),
+    "decision_needs_attention": (_ARM, "1 while waiting will not mend what holds it back."),
+    "needs_attention": (_EXPERIMENT, "1 while that is so for any variant."),
+    "waived": (("experiment", "code"), "1 for each check that is set to hold nothing back."),
     "notice": (("experiment", "code", "severity"), "1 while a notice with this code stands."),
     "guardrail": (_COMPARISON, "1 safe, -1 breached, 0 not known yet."),
     "guardrail_margin": (_METRIC, "The relative harm that is tolerated."),
+    "guardrail_absolute_margin": (_METRIC, "The same, if it is given in the metric's own unit."),
     "metric_info": ((*_METRIC, "role", "better"), "Always 1."),
     "effect": ((*_COMPARISON, "scale"), "Point estimate of the variant against the control."),
     "effect_lower": (_INTERVAL, "Lower bound of the effect."),
     "effect_upper": (_INTERVAL, "Upper bound of the effect."),
     "significant": (_INTERVAL, "1 above zero, -1 below, 0 if it holds zero or is not ready."),
-    "verdict": (
+    "verdict": (_COMPARISON, "By the interval that decides: 1 better, -1 worse, else 0."),
+    "verdict_info": ((*_COMPARISON, "method", "windows"), "1 for the interval behind a verdict."),
+    "verdict_held": (
         _COMPARISON,
-        "By the sequential interval or final look: 1 better, -1 worse, else 0.",
+        "1 while a notice on this metric keeps its verdict from deciding.",
     ),
     "ready": (_COMPARISON, "1 when a verdict may be given."),
     "not_ready": ((*_COMPARISON, "reason"), "1 for each reason that holds a verdict back."),
     "p_value": (_COMPARISON, "Always-valid p-value."),
     "detectable_lift": (_COMPARISON, "Smallest relative effect that is detectable so far."),
     "detection_eta_seconds": (_COMPARISON, "Until the expected lift would probably show."),
+    "detection_soonest_seconds": (_COMPARISON, "It shows sooner in about 1 of 10 tests."),
+    "detection_latest_seconds": (_COMPARISON, "It shows later in about 1 of 10 tests."),
+    "detection_never": ((*_COMPARISON, "reason"), "1 if waiting will not show it."),
+    "plan_progress_ratio": (_COMPARISON, "A planned test's information over that at its end."),
+    "closed_effect": ((*_COMPARISON, "scale"), "The effect among users whose window has closed."),
+    "closed_effect_lower": (_INTERVAL, "Its lower bound."),
+    "closed_effect_upper": (_INTERVAL, "Its upper bound."),
+    "closed_ready": (_COMPARISON, "1 when closed windows may give a verdict."),
+    "closed_value": (_COMPARISON, "The variant's value over closed windows."),
+    "closed_control_value": (_COMPARISON, "The control's value that it is compared with."),
+    "closed_users": (_COMPARISON, "The variant's users whose window has closed."),
     "variance_reduction_ratio": (_COMPARISON, "Share of the effect's variance that CUPED removed."),
     "differed_before_start": (_COMPARISON, "1 if the arms already differed before the start."),
     "metric_value": (_COMPARISON, "Each arm's own value."),
@@ -73,6 +94,7 @@ SERIES: dict[str, tuple[tuple[str, ...], str]] = {
     "segment_effect": (_SEGMENT_COMPARISON, "Relative effect among one segment's users."),
     "segment_effect_lower": (_SEGMENT_COMPARISON, "Its lower sequential bound."),
     "segment_effect_upper": (_SEGMENT_COMPARISON, "Its upper sequential bound."),
+    "segment_difference": (_SEGMENT_COMPARISON, "Its absolute effect, under an absolute margin."),
     "segment_verdict": (_SEGMENT_COMPARISON, "In one segment: 1 better, -1 worse, else 0."),
     "segment_differs": (_SEGMENT_COMPARISON, "1 above the effect in the rest, -1 below, else 0."),
     "segment_ready": (_SEGMENT_COMPARISON, "1 when a segment's verdict may be given."),
@@ -186,8 +208,10 @@ def _experiment_samples(experiment: ExperimentReport) -> Iterator[Sample]:
     yield from _ledger_samples(experiment)
     for comparison in experiment.comparisons:
         yield from _comparison_samples(experiment.name, comparison)
+        yield from _verdict_samples(experiment, comparison)
+    in_units = {each.metric for each in experiment.guardrails if each.scale == "absolute"}
     for segment in experiment.segments:
-        yield from _segment_samples(experiment.name, segment)
+        yield from _segment_samples(experiment.name, segment, in_units)
 
 
 def _record_samples(records: RecordCounts) -> Iterator[Sample]:
@@ -239,7 +263,19 @@ def _arm_samples(experiment: ExperimentReport) -> Iterator[Sample]:
 
 def _decision_samples(experiment: ExperimentReport) -> Iterator[Sample]:
     name = experiment.name
+    yield "needs_attention", (name,), experiment.needs_attention
+    for code in dict.fromkeys(experiment.waived):
+        yield "waived", (name, code), 1
     for decision in experiment.decisions:
+        yield "decision_needs_attention", (name, decision.variant), decision.needs_attention
+        holds = (
+            (action.value, notice.code.value, notice.severity.value)
+            for notice in experiment.notices
+            if notice.variant in (None, decision.variant)
+            for action in notice.holds
+        )
+        for hold in dict.fromkeys(holds):
+            yield "decision_held", (name, decision.variant, *hold), 1
         for action in Action:
             yield "decision", (name, decision.variant, action.value), action is decision.action
         for reason in decision.reasons:
@@ -247,8 +283,9 @@ def _decision_samples(experiment: ExperimentReport) -> Iterator[Sample]:
     for guardrail in experiment.guardrails:
         labels = (name, guardrail.metric, guardrail.variant)
         yield "guardrail", labels, guardrail.status.sign
-    for metric, margin in {each.metric: each.margin for each in experiment.guardrails}.items():
-        yield "guardrail_margin", (name, metric), margin
+    for each in {each.metric: each for each in experiment.guardrails}.values():
+        series = "guardrail_margin" if each.scale == "relative" else "guardrail_absolute_margin"
+        yield series, (name, each.metric), each.margin
     for metric, better in {each.metric: each.better for each in experiment.comparisons}.items():
         yield "metric_info", (name, metric, experiment.role(metric), better), 1
 
@@ -306,26 +343,61 @@ def _ledger_samples(experiment: ExperimentReport) -> Iterator[Sample]:
 
 def _comparison_samples(experiment: str, comparison: Comparison) -> Iterator[Sample]:
     labels = (experiment, comparison.metric, comparison.variant)
-    yield "verdict", labels, comparison.verdict
     yield "ready", labels, comparison.ready
     yield "p_value", labels, comparison.p_value
     yield "detectable_lift", labels, comparison.detectable_lift
-    yield "detection_eta_seconds", labels, comparison.detection_eta
+    soonest, middle, latest, never = comparison.forecast
+    yield "detection_soonest_seconds", labels, soonest
+    yield "detection_eta_seconds", labels, middle
+    yield "detection_latest_seconds", labels, latest
+    if never:
+        yield "detection_never", (*labels, never.value), 1
+    if plan := comparison.settled.plan:
+        yield "plan_progress_ratio", labels, plan.progress
     yield "variance_reduction_ratio", labels, comparison.variance_reduction
     if comparison.unadjusted:
         yield "differed_before_start", labels, comparison.differed_before
     for reason in comparison.reasons:
         yield "not_ready", (*labels, reason.value), 1
+    yield from _effect_samples("effect", labels, comparison)
+    for interval in comparison.intervals:
+        yield "significant", (*labels, interval.scale, interval.method), interval.significant
+    if closed := comparison.closed:
+        yield "closed_ready", labels, closed.ready
+        yield "closed_value", labels, closed.value
+        yield "closed_control_value", labels, closed.control_value
+        yield "closed_users", labels, closed.users
+        yield from _effect_samples("closed_effect", labels, closed)
+
+
+def _effect_samples(name: str, labels: tuple[str, ...], comparison: Comparison) -> Iterator[Sample]:
+    lower, upper = f"{name}_lower", f"{name}_upper"
     for scale, estimate in {i.scale: i.estimate for i in comparison.intervals}.items():
-        yield "effect", (*labels, scale), estimate
+        yield name, (*labels, scale), estimate
     for interval in comparison.intervals:
         interval_labels = (*labels, interval.scale, interval.method)
-        yield "effect_lower", interval_labels, interval.lower
-        yield "effect_upper", interval_labels, interval.upper
-        yield "significant", interval_labels, interval.significant
+        yield lower, interval_labels, interval.lower
+        yield upper, interval_labels, interval.upper
 
 
-def _segment_samples(experiment: str, segment: SegmentReport) -> Iterator[Sample]:
+def _verdict_samples(experiment: ExperimentReport, comparison: Comparison) -> Iterator[Sample]:
+    metric, variant, verdict = comparison.metric, comparison.variant, comparison.verdict
+    labels = (experiment.name, metric, variant)
+    yield "verdict", labels, verdict
+    if not verdict:
+        return
+    deciding, action = comparison.deciding, Action.SHIP if verdict > 0 else Action.ROLL_BACK
+    windows = "open" if comparison.has_open_windows else "none"
+    basis = deciding.method, windows if deciding is comparison else "closed"
+    yield "verdict_info", (*labels, *basis), 1
+    is_held = any(action in n.holds and n.covers(metric, variant) for n in experiment.notices)
+    yield "verdict_held", labels, is_held
+
+
+def _segment_samples(
+    experiment: str, segment: SegmentReport, in_units: Container[str]
+) -> Iterator[Sample]:
+    """`in_units` are the metrics that have an absolute margin."""
     place = (segment.segment, segment.value)
     yield "segment_sample_ratio_mismatch", (experiment, *place), segment.sample_ratio_mismatch
     for variant, users in segment.users.items():
@@ -336,6 +408,8 @@ def _segment_samples(experiment: str, segment: SegmentReport) -> Iterator[Sample
         yield "segment_effect", labels, interval.estimate
         yield "segment_effect_lower", labels, interval.lower
         yield "segment_effect_upper", labels, interval.upper
+        if comparison.metric in in_units:
+            yield "segment_difference", labels, comparison.interval("absolute").estimate
         yield "segment_verdict", labels, comparison.verdict
         yield "segment_differs", labels, comparison.differs
         yield "segment_ready", labels, comparison.ready

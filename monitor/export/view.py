@@ -6,6 +6,7 @@ shows as a headline and a detail, the view has both forms.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import inf
 from typing import NamedTuple
 
 from monitor.report import (
@@ -19,6 +20,7 @@ from monitor.report import (
     GuardrailStatus,
     Health,
     Interval,
+    Never,
     Notice,
     Reason,
     Report,
@@ -39,6 +41,10 @@ _INTERVAL_NAMES = {
     "final": "final look's",
     "planned": "planned test's",
     "rare_events": "rare events'",
+}
+_WHY_NEVER = {
+    Never.SAME_USERS: "the same users keep returning, and too few are new",
+    Never.NOBODY_JOINS: "nobody joins any more, and every window has closed",
 }
 _STATES = {1: "better", -1: "worse", 0: "unclear"}
 
@@ -200,7 +206,12 @@ class ExperimentView:
         if DecisionReason.NO_GOAL_BETTER not in decision.reasons:
             return None
         own = [each for each in self.comparisons if each.comparison.variant == decision.variant]
-        own.sort(key=lambda each: each.comparison.detection_eta or 0)
+        own.sort(
+            key=lambda each: (
+                each.comparison.detection_eta or inf,
+                bool(each.comparison.forecast.never),
+            )
+        )
         return next(filter(None, (each.forecast for each in own)), None)
 
 
@@ -275,15 +286,32 @@ class ComparisonView:
     def forecast(self) -> str | None:
         """When a goal that is still waited for would show the expected lift."""
         experiment, comparison = self.experiment, self.comparison
-        eta, end = comparison.detection_eta, experiment.end
+        soonest, middle, latest, never = comparison.forecast
         actions = {d.action for d in experiment.decisions if d.variant == comparison.variant}
-        if not eta or self.role != "goal" or comparison.verdict or actions - {Action.WAIT}:
+        if self.role != "goal" or comparison.verdict or actions - {Action.WAIT}:
             return None
+        subject = f"a lift of {percent(experiment.expected_lift)} in {comparison.metric}"
+        if never is Never.RULED_OUT:
+            return f"{subject} is ruled out, so it will never show"
+        verb = "reach its planned precision" if experiment.power else "show"
+        subject = f"the test of {comparison.metric}" if experiment.power else subject
+        if never:
+            return f"{subject} will probably never {verb}: {_WHY_NEVER[never]}"
+        if not (eta := middle or soonest):
+            return None
+        if not soonest:
+            when = f"within {duration(eta)}, as windows close"
+        elif not middle:
+            when = f"no sooner than in {duration(soonest)}, if at all"
+        else:
+            last = f"to {duration(latest)}" if latest else "or more"
+            is_narrow = latest is not None and duration(soonest) == duration(latest)
+            when = f"in about {duration(middle)}" + f" ({duration(soonest)} {last})" * (
+                not is_narrow
+            )
+        end = experiment.end
         is_too_late = end is not None and (experiment.newest_event_time or 0) + eta > end
-        return (
-            f"a lift of {percent(experiment.expected_lift)} in {comparison.metric} would probably "
-            f"show in about {duration(eta)}{', which is after the end' * is_too_late}"
-        )
+        return f"{subject} would probably {verb} {when}{', which is after the end' * is_too_late}"
 
     def _waiting(self) -> Statement:
         variant, why = self.comparison.variant, _why_not_ready(self.comparison)

@@ -1,6 +1,8 @@
 """Comparisons of a treatment with the control: their intervals, verdicts and history."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from enum import StrEnum, auto
+from math import inf
 from typing import NamedTuple
 
 from monitor.report.notices import Reason
@@ -73,6 +75,27 @@ class Plan(NamedTuple):
     """That chance is too small to go on for."""
 
 
+class Never(StrEnum):
+    """Why the expected lift will not show, however long one waits."""
+
+    RULED_OUT = auto()
+    SAME_USERS = auto()
+    NOBODY_JOINS = auto()
+
+
+class Forecast(NamedTuple):
+    """Seconds from the newest event until the expected lift would give a verdict, if it is there.
+
+    It has come by `soonest`, `middle` and `latest` in about 1, 5 and 9 of 10 such tests. A figure
+    is None if it is unknown, or too far off to tell.
+    """
+
+    soonest: float | None = None
+    middle: float | None = None
+    latest: float | None = None
+    never: Never | None = None
+
+
 @dataclass(frozen=True, slots=True)
 class _Compared:
     metric: str
@@ -101,8 +124,7 @@ class Comparison(_Compared):
     control_value: float | None = None
     value: float | None = None
     """The two values compared, over the phases in which both arms were open."""
-    detection_eta: float | None = None
-    """Seconds until `detectable_lift` falls to the expected lift: 0 if it has, None if unknown."""
+    forecast: Forecast = field(default_factory=Forecast)
     variance_reduction: float | None = None
     """With `cuped`, the share of the effect's variance that it removed."""
     unadjusted: tuple[Interval, ...] = ()
@@ -131,6 +153,11 @@ class Comparison(_Compared):
     def differed_before(self) -> bool:
         """With `cuped`, the arms differed on this metric before the start by more than chance."""
         return self.before_start is not None and self.before_start.is_clear
+
+    @property
+    def detection_eta(self) -> float | None:
+        """The forecast's middle figure: 0 once there is a verdict of better."""
+        return self.forecast.middle
 
     @property
     def verdict(self) -> int:
@@ -163,6 +190,13 @@ class Comparison(_Compared):
             self.closed
             and self.closed.users + self.closed.control_users < self.users + self.control_users
         )
+
+    @property
+    def greatest_gain(self) -> float:
+        """The most relative gain that `settled` has not ruled out. Infinite while it is unready."""
+        interval = self.settled.interval("relative", "sequential")
+        bound = interval.upper if self.gain_sign > 0 else interval.lower
+        return bound * self.gain_sign if self.settled.ready and bound is not None else inf
 
     @property
     def gain_sign(self) -> int:

@@ -1,8 +1,11 @@
-"""How precision grows with the amount of data, when users return.
+"""How precision grows with the amount of data when users return, and when a lift would show.
 
-A sum's variance is taken to grow as the amount to the power 1 + `clustering`. That is 0 if every
-event is from a new user, and nears 1 if the same users give all of them.
+The squared relative error is taken to be a / amount + b. The floor b is what users' habits add:
+more events from the same users never average it out. It is given as its share of today's, which is
+0 if every event is from a new user, and nears 1 if the same few users give all of them.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,61 +13,84 @@ from monitor.arrays import Floats
 from monitor.stats.estimators import divide
 
 _LEAST_SLICES = 3
-_TYPICAL_SLICES = 12.0
-_MOST_CLUSTERING = 0.95
+_HIGHEST_FLOOR = 0.99
 _HORIZON = 100  # times the span observed
-_STEPS = np.geomspace(1e-5, 1, 41)
+_GAINS = 1 + np.geomspace(1e-3, 1e4, 25)
+
+# Three cases, for the range's first end, its middle and its last end.
+FLOOR_POWERS = np.array([3.0, 1.75, 1.25])
+"""The floor's share to these powers is what lasts of it. Users who return for a while and then
+leave look like a floor too, though never like one that is nearly all of the error."""
+_LUCK = np.array([1.3, 0.1, -1.3])
+"""The standard errors by which the estimate runs ahead. Watched all the time, a verdict has then
+come with a chance of about 10%, 50% and 90%."""
 
 
 @np.errstate(all="ignore")
-def clustering(variance: Floats, within_slices: Floats, parts: Floats) -> Floats:
+def floor_share(variance: Floats, within_slices: Floats, parts: Floats) -> Floats:
     """From a sum's variance, and the total of the variances of its slices of time.
 
     Users who return make the first the larger. `parts` [slice, ...] are the slices' parts of the
     amount. NaN where there are too few slices to tell.
 
-    >>> clustering(np.array([4.0, 8.0]), np.array(4.0), np.full((4, 1), 0.25)).tolist()
-    [0.0, 0.5]
+    >>> floor_share(np.array([4.0, 10.0]), np.array(4.0), np.full((4, 1), 0.25)).round(3).tolist()
+    [0.0, 0.8]
     """
     covered, squares = parts.sum(axis=0), (parts**2).sum(axis=0)
-    power = np.log(covered * variance / within_slices) / np.log(covered / squares)
-    is_known = (covered**2 >= _LEAST_SLICES * squares) & np.isfinite(power)
-    return np.where(is_known, power.clip(0, _MOST_CLUSTERING), np.nan)
+    share = (covered - within_slices / variance) / (covered - squares)
+    is_known = (covered**2 >= _LEAST_SLICES * squares) & np.isfinite(share)
+    return np.where(is_known, np.minimum(np.maximum(share, 0.0), _HIGHEST_FLOOR), np.nan)
 
 
-def clustering_ahead(so_far: Floats) -> Floats:
-    """More than it has been, since those who have come by now are the ones who return.
-
-    It is midway between the power so far and today's slope if every user kept their habits.
-    """
-    slope = (1 - _TYPICAL_SLICES**-so_far) / (1 - 1 / _TYPICAL_SLICES)
-    ahead: Floats = (so_far + slope) / 2
-    return ahead
-
-
-def error_factor(amount: Floats, information: Floats, clustering: Floats) -> Floats:
+def error_factor(amount: Floats, information: Floats, floor: Floats) -> Floats:
     """The relative standard error at another time, over today's.
 
     Both are given as multiples of today's: the `amount` of data in all arms, and the pair's
     `information`, which is that amount weighted by how evenly the pair was split.
+
+    >>> error_factor(np.array(4.0), np.array(4.0), np.array([0.0, 1.0])).tolist()
+    [0.5, 1.0]
     """
-    # One to the power of NaN is 1, and an unknown power must give an unknown factor.
-    return np.sqrt(divide(np.exp(clustering * np.log(amount)), information))
+    return np.sqrt(divide(1 + floor * (amount - 1), information))
 
 
-def waits(span: float) -> Floats:
-    """The waits, in ascending order, at which to try a forecast from `span` seconds of events."""
+def horizon(span: float) -> float:
+    """The longest wait that can be forecast from `span` seconds of events."""
     # Less than a day says nothing of the daily rhythm, which a long wait would depend on.
-    horizon = _HORIZON * span if span >= 86_400 else min(_HORIZON * span, max(10 * span, 6 * 3600))
-    return horizon * _STEPS
+    return _HORIZON * span if span >= 86_400 else min(_HORIZON * span, max(10 * span, 6 * 3600))
 
 
-def wait_until(factors: Floats, wanted: Floats, waits: Floats) -> Floats:
-    """When `factors` [wait, ...] first fall to `wanted`; NaN if they never do."""
-    excess = np.log(divide(factors, wanted)).reshape(len(waits), -1)
-    after, each = (excess <= 0).argmax(axis=0), np.arange(excess.shape[1])
+def gains_until_verdict(
+    z: Floats, lift: Floats, noise: Floats, multiplier: Callable[[Floats], Floats]
+) -> Floats:
+    """[case, ...]: how many times smaller the squared error is when a true `lift` first shows.
+
+    `z` is today's estimate, and like `lift` it is in standard errors toward the better side. What
+    has been seen stays in the estimate, whose further steps are those of a Brownian motion.
+    """
+    gains = _GAINS.reshape(-1, 1, *[1] * z.ndim)
+    roots, luck = np.sqrt(gains), _LUCK.reshape(-1, *[1] * z.ndim)
+    reached = (z + lift * (gains - 1) + luck * np.sqrt(gains - 1)) / roots
+    return _first_zero(reached - multiplier(noise / roots), _GAINS)
+
+
+def wait_for(
+    gains: Floats, floors: Floats, waits: Floats, amounts: Floats, information: Floats
+) -> Floats:
+    """When the squared error has become `gains` times smaller; infinite if not by the last wait.
+
+    `amounts` and `information` [wait, ...] are as for `error_factor`, and linear between `waits`.
+    """
+    return _first_zero(information - gains * (1 + floors * (amounts - 1)), waits)
+
+
+@np.errstate(all="ignore")
+def _first_zero(values: Floats, places: Floats) -> Floats:
+    """Where `values` [place, ...], joined by straight lines, first reach zero, or else infinity."""
+    flat = values.reshape(len(places), -1)
+    after, each = (flat >= 0).argmax(axis=0), np.arange(flat.shape[1])
     before = np.maximum(after - 1, 0)
-    over, under = excess[before, each], excess[after, each]
-    part = np.where(after > 0, divide(over, over - under), 0.0)
-    found = waits[before] + part * (waits[after] - waits[before])
-    return np.where(under <= 0, found, np.nan).reshape(wanted.shape)
+    under, over = flat[before, each], flat[after, each]
+    part = np.where(after > 0, under / (under - over), 0.0)
+    found = places[before] + part * (places[after] - places[before])
+    return np.where(over >= 0, found, np.inf).reshape(values.shape[1:])

@@ -3,9 +3,16 @@ import json
 import numpy as np
 import pytest
 
+from benchmarks.statistics_forecast import replay, simulated
+from benchmarks.statistics_populations import config_for
+from monitor.analysis.offline import OfflineRun
+from monitor.config import define, parse_config
+from monitor.events.rows import joined
 from monitor.export.json_results import as_json, history_json
-from monitor.report import Report
-from tests.support.tallies import DAY, START, day, phase, report_of, rows_of
+from monitor.export.view import ExperimentView
+from monitor.report import Forecast, Never, Report
+from tests.stats.runs import config_with
+from tests.support.tallies import DAY, START, day, phase, report_of, rows_of, visitors
 
 pytestmark = pytest.mark.filterwarnings("error")
 both = pytest.mark.parametrize("per_user", [False, True], ids=["constant_memory", "per_user"])
@@ -45,17 +52,81 @@ def test_the_history_is_what_was_reported_then(per_user, days, metric):
         assert width == pytest.approx(sequential.upper - sequential.lower, rel=0.3)
 
 
+@pytest.mark.parametrize(("users", "stay", "lift"), [(0, 0, 0.15), (8000, np.inf, 0.2)])
+def test_the_verdict_comes_within_the_range_whether_or_not_users_return(users, stay, lift):
+    definition = define(config_for("ctr", expected_lift=lift, replicates=64), "blank")
+    random = np.random.default_rng(0)
+    rows = simulated(definition, users or 120_000, stay, random)
+    replays = [replay(definition, rows, random) for _ in range(20)]
+    forecasts, _, waits, _ = map(np.concatenate, zip(*replays, strict=True))
+    soonest, middle, latest = (np.mean((waits <= each)[each > 0]) for each in forecasts.T)
+    assert soonest < 0.25 < middle < 0.75 < latest
+
+
 @both
-@pytest.mark.parametrize("users", [None, 20_000])
-def test_the_forecast_comes_true_whether_or_not_users_return(per_user, users):
-    rows, settings = traffic(60_000, 40, users), {"per_user": per_user, "expected_lift": 0.04}
-    (early,) = report_of(until(rows, START + 4 * DAY), **settings).comparisons
-    sooner, later = (
-        report_of(until(rows, START + 4 * DAY + early.detection_eta * k), **settings).comparisons[0]
-        for k in (0.5, 2)
-    )
-    assert sooner.detectable_lift > 0.04 > later.detectable_lift
-    assert later.detection_eta == 0
+def test_a_blank_test_is_never_promised_a_verdict_now(per_user):
+    rows, settings = traffic(60_000, 40), {"per_user": per_user, "expected_lift": 0.04}
+    comparisons = [
+        report_of(until(rows, START + days * DAY), **settings).comparisons[0]
+        for days in (2, 4, 8, 12, 16, 24, 40)
+    ]
+    for each in comparisons:
+        soonest, middle, latest, never = each.forecast
+        assert not each.verdict
+        assert (never is Never.RULED_OUT) == (each.interval(method="sequential").upper < 0.04)
+        assert middle is None if never else 0 < soonest < middle < (latest or np.inf)
+    assert [comparisons[at].forecast.never for at in (0, -1)] == [None, Never.RULED_OUT]
+
+
+@pytest.mark.parametrize(
+    ("metric", "forecast"),
+    [("ratio", Forecast(middle=0)), ("cost", Forecast(never=Never.RULED_OUT))],
+)
+def test_a_gain_has_shown_and_harm_rules_it_out(metric, forecast):
+    report = report_of(visitors(0, (0, 4), (2000, 2), (2000, 3)), metrics=[metric])
+    assert report.comparisons[0].forecast == forecast
+
+
+@pytest.mark.parametrize(("days", "never"), [(4, None), (14, Never.SAME_USERS)])
+def test_the_same_few_users_will_never_do_once_a_week_shows_it(days, never):
+    report = report_of(traffic(20_000, days, users=200))
+    assert report.comparisons[0].forecast.middle is None
+    assert report.comparisons[0].forecast.never is never
+    (view,) = ExperimentView(report).comparisons
+    assert ("never show: the same users" in (view.forecast or "")) == bool(never)
+
+
+def test_a_planned_test_is_forecast_to_reach_its_precision():
+    rows, settings = traffic(60_000, 40), {"expected_lift": 0.03, "power": 0.8}
+    eta = report_of(until(rows, START + 4 * DAY), **settings).comparisons[0].detection_eta
+    (then,) = report_of(until(rows, START + 4 * DAY + eta), **settings).comparisons
+    assert then.plan.progress == pytest.approx(1, rel=0.25)
+
+
+def windowed(rows, **settings):
+    """Each user has one event, so a window of three days changes no figure so far."""
+    config = config_with(per_user=True, **settings).model_dump(exclude_unset=True, by_alias=True)
+    config["measures"]["x"]["within"] = "3d"
+    run = OfflineRun(parse_config(config))
+    run.add_rows("test", rows)
+    return run.report().experiment("test").comparisons[0]
+
+
+def test_a_window_is_added_to_the_wait():
+    rows = traffic(3000, 2)
+    plain = report_of(rows, per_user=True).comparisons[0]
+    assert windowed(rows).detection_eta == pytest.approx(plain.detection_eta + 3 * DAY)
+    ahead_so_far = windowed(visitors(0, (0, 2), (2000, 2), (2000, 3)))
+    assert (ahead_so_far.verdict, ahead_so_far.forecast) == (0, Forecast(None, 3 * DAY, 3 * DAY))
+
+
+def test_nobody_joins_after_exposure_end():
+    rows = traffic(1000, 2)
+    assert windowed(rows, exposure_end=day(100)).detection_eta
+    assert windowed(rows, exposure_end=day(2.1)).forecast == Forecast()
+    returning = rows._replace(times=rows.times + 6 * DAY * 10**6)
+    closed = windowed(joined([rows, returning]), exposure_end=day(2.1))
+    assert closed.forecast == Forecast(never=Never.NOBODY_JOINS)
 
 
 def test_the_forecast_knows_of_a_planned_ramp():
@@ -75,11 +146,10 @@ def test_the_forecast_knows_of_a_planned_ramp():
         (traffic(1000, 4)._replace(times=np.full(1000, -1)), {}),
         (traffic(1000, 4), {"expected_lift": 0.001}),
         (traffic(1000, 0.1), {"expected_lift": 0.02}),
-        (traffic(20_000, 4, users=200), {}),
         (traffic(1000, 4), {"phases": [phase(4, A=1, B=0)]}),
         (traffic(1000, 4), {"end": day(4)}),
     ],
-    ids=["few", "instant", "untimed", "far", "hours", "same_users", "closed", "ended"],
+    ids=["few", "instant", "untimed", "far", "hours", "closed", "ended"],
 )
 def test_there_is_no_forecast_without_a_basis(rows, settings):
     assert report_of(rows, **settings).comparisons[0].detection_eta is None
@@ -98,4 +168,5 @@ def test_awkward_data_gives_a_history_and_a_forecast_that_are_finite_or_absent()
         rows = rows_of(users, users % random.integers(1, 4), days, x, y)
         report = report_of(rows, metrics=["ratio", "sum"], phases=phases, per_user=per_user)
         json.dumps([as_json(Report(experiments=(report,))), history_json(report)], allow_nan=False)
-        assert all((comparison.detection_eta or 0) >= 0 for comparison in report.comparisons)
+        for each in report.comparisons:
+            assert all(wait is None or wait > 0 or each.verdict > 0 for wait in each.forecast[:3])

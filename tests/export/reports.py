@@ -7,18 +7,23 @@ from monitor.report import (
     Action,
     Attribution,
     Cause,
+    Code,
     Comparison,
     Coverage,
     CupedCoverage,
     Decision,
     DecisionReason,
     ExperimentReport,
+    Forecast,
     Guardrail,
     GuardrailStatus,
     Health,
     HistoryPoint,
     Interval,
+    Never,
+    Notice,
     PhaseReport,
+    Plan,
     Rationale,
     Reason,
     RecordCounts,
@@ -26,6 +31,7 @@ from monitor.report import (
     SegmentComparison,
     SegmentReport,
     SetAside,
+    Severity,
     SuggestedPhase,
     set_aside_report,
 )
@@ -127,7 +133,7 @@ def decided(name="decided", **changes):
     made = experiment(
         name,
         comparison(**adjusted),
-        comparison(0.0625, variant="C", detection_eta=3 * 86400.0),
+        comparison(0.0625, variant="C", forecast=Forecast(86400.0, 3 * 86400.0, 9 * 86400.0)),
         comparison(-0.0625, metric="slow", better="lower"),
         comparison(0.25, metric="slow", variant="C", better="lower"),
         shares=second,
@@ -154,6 +160,34 @@ def decided(name="decided", **changes):
         cuped=CupedCoverage(14 * 86400, 7 * 86400, 0.75),
     )
     return checked(replace(made, **changes))
+
+
+def held(name="held"):
+    """A planned test with windows. B's gain needs attention, and C's lift is ruled out."""
+    closed = comparison(0.1875, users=30, plan=Plan(0.5, 0.75, False))
+    windowed = {"users": 40, "closed": closed, "follows_closed": True}
+    words = "the gain of B fades", "waive it"
+    fading = Notice(Code.EFFECT_FADING, Severity.ERROR, *words, (Action.SHIP,), "B", "ctr")
+    no_gain = Rationale(DecisionReason.NO_GOAL_BETTER, "no clear gain")
+    slow = replace(segment("ios", -0.25).comparisons[0], metric="slow", better="lower")
+    made = experiment(
+        name,
+        comparison(**windowed, forecast=Forecast(middle=0)),
+        comparison(-0.09375, variant="C", forecast=Forecast(never=Never.RULED_OUT)),
+        *(comparison(0, metric="slow", variant=variant, better="lower") for variant in "BC"),
+    )
+    return replace(
+        made,
+        goals=("ctr",),
+        waived=("denominator_moved",),
+        decisions=(
+            Decision("B", Action.WAIT, (Rationale(DecisionReason.HELD, fading.text),), None, True),
+            Decision("C", Action.WAIT, (no_gain,)),
+        ),
+        guardrails=tuple(Guardrail("slow", v, 2, GuardrailStatus.SAFE, "absolute") for v in "BC"),
+        segments=(replace(segment("ios", 0), comparisons=(slow,)),),
+        notices=(fading,),
+    )
 
 
 def troubled(name="troubled"):

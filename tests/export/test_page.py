@@ -86,7 +86,7 @@ def test_a_guardrail_is_told_by_its_margin_and_a_goal_by_its_verdict():
 def test_waiting_for_a_goal_comes_with_the_forecast(end, tail):
     waiting = Decision("C", Action.WAIT, (Rationale(DecisionReason.NO_GOAL_BETTER, "not yet"),))
     (decision,) = page_of(decided(decisions=(waiting,), end=end))["decisions"]
-    forecast = "a lift of 5% in ctr would probably show in about 3 days"
+    forecast = "a lift of 5% in ctr would probably show in about 3 days (1 day to 9 days)"
     assert decision["grounds"] == ["not yet", forecast + tail]
 
 

@@ -17,6 +17,7 @@ from tests.export.reports import (
     decided,
     edited,
     experiment,
+    held,
     report,
     set_aside,
     troubled,
@@ -28,6 +29,7 @@ FULL = report(
     troubled(),
     edited(),
     decided(),
+    held(),
     set_aside(),
     rejected=2,
     assigned_partitions=3,
@@ -62,7 +64,7 @@ def test_the_golden_scrape_has_every_series():
 
 def test_promtool_accepts_a_scrape():
     promtool = require_tool("promtool", install="install Prometheus")
-    text = scrape(report(experiment(HOSTILE), troubled(), edited(), decided()))
+    text = scrape(report(experiment(HOSTILE), troubled(), edited(), decided(), held()))
     check = subprocess.run([promtool, "check", "metrics"], input=text.encode(), capture_output=True)
     assert check.returncode == 0, check.stderr
 
@@ -155,3 +157,22 @@ def test_the_manual_lists_every_series_with_its_labels():
     rows = re.findall(r"^\| `abmonitor_(\w+)` \|([^|]*)\|", manual, re.MULTILINE)
     listed = [(name, tuple(re.findall(r"\w+", labels))) for name, labels in rows]
     assert sorted(listed) == sorted((name, labels) for name, (labels, _) in SERIES.items())
+
+
+def test_what_holds_a_decision_is_exported_for_its_variant_alone():
+    given = report(held(), decided(), set_aside())
+    assert values(given, "needs_attention", "experiment") == {"held": 1, "decided": 0, "aside": 1}
+    given = report(held())
+    assert values(given, "decision_needs_attention", "variant") == {"B": 1, "C": 0}
+    holds = values(given, "decision_held", "variant", "decision", "code", "severity")
+    assert holds == {"B ship effect_fading error": 1}
+    assert values(given, "verdict_held", "metric", "variant") == {"ctr B": 1}
+
+
+def test_closed_windows_and_absolute_margins_leave_the_released_series_as_they_were():
+    given = report(held())
+    assert values(given, "effect", "metric", "variant", "scale")["ctr B relative"] == 0.25
+    assert values(given, "closed_effect", "variant", "scale")["B relative"] == 0.1875
+    assert values(given, "verdict_info", "variant", "windows") == {"B closed": 1}
+    assert values(given, "guardrail_margin", "metric") == {}
+    assert values(given, "guardrail_absolute_margin", "metric") == {"slow": 2}

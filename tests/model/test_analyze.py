@@ -65,7 +65,8 @@ def test_order_and_the_division_into_files_change_nothing(case, generator):
     cuts = [0, *sorted(generator.sample(range(1, len(shuffled)), 3)), len(shuffled)]
     files = [shuffled[start:end] for start, end in pairwise(cuts)]
     # These are read off the timeline, whose grid depends on the order.
-    by_slices = "detection_eta_seconds", "duration_seconds"
+    forecast = (f"detection_{each}_seconds" for each in ("soonest", "eta", "latest"))
+    by_slices = *forecast, "detection_never", "detection_never_reason", "duration_seconds"
     expected = analyzed(case.config, case.events)
     assert_same_results(analyzed(case.config, files), expected, but=by_slices)
 

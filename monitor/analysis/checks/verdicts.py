@@ -5,6 +5,7 @@ warning that more data lifts, and become errors once the flaw is clear however o
 """
 
 from collections.abc import Iterator
+from math import inf
 
 from monitor.report import (
     Action,
@@ -161,7 +162,9 @@ def lift_ruled_out(report: ExperimentReport) -> Iterator[Notice]:
     """Without a plan or an end, a test of no effect would wait for ever."""
     goals = _goals(report)
     for variant in dict.fromkeys(goal.variant for goal in goals):
-        gains = [_greatest_gain(goal) for goal in goals if goal.variant == variant]
+        gains = [
+            inf if goal.verdict else goal.greatest_gain for goal in goals if goal.variant == variant
+        ]
         if not (report.power or report.ended) and max(gains) < report.expected_lift:
             yield Notice(
                 Code.LIFT_RULED_OUT,
@@ -172,14 +175,6 @@ def lift_ruled_out(report: ExperimentReport) -> Iterator[Notice]:
                 "a test stops by itself",
                 variant=variant,
             )
-
-
-def _greatest_gain(goal: Comparison) -> float:
-    """The most that a goal with no verdict may yet gain. Infinite for any other."""
-    interval = goal.settled.interval("relative", "sequential")
-    bound = interval.upper if goal.gain_sign > 0 else interval.lower
-    is_level = goal.settled.ready and not goal.verdict
-    return bound * goal.gain_sign if is_level and bound is not None else float("inf")
 
 
 def _goals(report: ExperimentReport) -> list[Comparison]:
