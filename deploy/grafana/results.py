@@ -19,13 +19,20 @@ _DECISIONS = {
     "inconclusive": ("Inconclusive", "orange"),
 }
 _GUARDRAILS = {1: ("Safe", "green"), -1: ("Breached", "red"), 0: ("Not known yet", "blue")}
+_SEVERITIES = {
+    "info": ("For now", "blue"),
+    "warning": ("In doubt", "orange"),
+    "error": ("Needs attention", "red"),
+}
 _MARGIN = "Guardrail margin"
-_WAITING = 2
+_WAITING, _HELD = 2, 3
 _VERDICTS = {
     1: ("Better", "green"),
     -1: ("Worse", "red"),
     0: ("No difference shown yet", "blue"),
     _WAITING: ("Waiting", "orange"),
+    _HELD: ("Better, but held", "orange"),
+    -_HELD: ("Worse, but held", "orange"),
 }
 
 
@@ -62,6 +69,26 @@ def decision() -> Panels:
     }
     meaning = "What Kafka no longer held when a metric was added or the config was edited."
     yield figures("Partial history", meaning, periods, "dateTimeAsIso").no_value("None")
+    attention = _by_variant(series("decision_needs_attention", VARIANT))
+    meaning = "Something holds the decision that waiting will not mend. The page gives the remedy."
+    yield in_words(
+        figures("Needs attention", meaning, attention).height(3),
+        {0: ("No", "green"), 1: ("Yes", "red")},
+    )
+    holding = " or ".join(
+        f"{number} * {series('decision_held', VARIANT, f'severity={name!r}')}"
+        for number, name in enumerate(_SEVERITIES)
+    )
+    notices = {"{{variant}}: {{code}}": from_one_replica(holding, "variant, code")}
+    yield (
+        in_words(
+            figures("Held by", "The notices that hold a decision back.", notices),
+            dict(enumerate(_SEVERITIES.values())),
+        )
+        .no_value("Nothing")
+        .span(18)
+        .height(3)
+    )
 
 
 def _by_variant(expression: str) -> dict[str, str]:
@@ -70,11 +97,12 @@ def _by_variant(expression: str) -> dict[str, str]:
 
 def comparison() -> Panels:
     verdict, ready = series("verdict", METRIC, VARIANT), series("ready", METRIC, VARIANT)
+    held = f"{_HELD} * {verdict} and {series('verdict_held', METRIC, VARIANT)} == 1"
     yield in_words(
         figures(
             "Verdict",
             "By the sequential interval, which holds however often you look, or by the final look.",
-            _by_variant(f"{verdict} + {_WAITING} * (1 - {ready})"),
+            _by_variant(f"{held} or {verdict} + {_WAITING} * (1 - {ready})"),
         ),
         _VERDICTS,
     )
@@ -98,12 +126,25 @@ def comparison() -> Panels:
     yield (
         figures(
             "Time to know",
-            "Until the expected lift would probably show. Empty while there is no basis.",
-            _by_variant(series("detection_eta_seconds", METRIC, VARIANT)),
+            "Until the expected lift would show, if it is there. It would fall in this range in "
+            "about 8 of 10 tests. Empty while there is no basis.",
+            {
+                f"{{{{variant}}}}{words}": from_one_replica(
+                    f"{series(f'detection_{name}_seconds', METRIC, VARIANT)} > 0", "variant"
+                )
+                for name, words in {"soonest": " from", "eta": "", "latest": " to"}.items()
+            },
             "s",
         )
         .no_value("-")
         .span(12)
+        .height(3)
+    )
+    never = from_one_replica(series("detection_never", METRIC, VARIANT), "variant, reason")
+    yield (
+        figures("Will never show", "Why waiting is in vain.", {"{{variant}}: {{reason}}": never})
+        .text_mode(BigValueTextMode.NAME)
+        .no_value("-")
         .height(3)
     )
     yield (
@@ -114,48 +155,54 @@ def comparison() -> Panels:
             "percentunit",
         )
         .no_value("-")
-        .span(12)
         .height(3)
     )
-    lift = _bands("Lift of $variant", "relative", "percentunit", {_MARGIN: _signed_margin()})
-    yield panels.with_line(lift, _MARGIN, "red", 2)
-    yield _bands("Difference of $variant", "absolute", "none", {})
+    yield _bands("Lift of $variant", "relative", "percentunit", "guardrail_margin")
+    yield _bands("Difference of $variant", "absolute", "none", "guardrail_absolute_margin")
 
 
-def _signed_margin() -> str:
-    """The lift at which a guardrail's harm is as large as its margin."""
-    margin = series("guardrail_margin", METRIC)
+def _signed_margin(name: str) -> str:
+    """The effect at which a guardrail's harm is as large as its margin."""
+    margin = series(name, METRIC)
     lower_is_better = series("metric_info", METRIC, 'better="lower"')
     return from_one_replica(f"{margin} and on (instance) {lower_is_better} or -{margin}")
 
 
-def _bands(title: str, scale: str, unit: str, more: dict[str, str]) -> timeseries.Panel:
+def _bands(title: str, scale: str, unit: str, margin: str) -> timeseries.Panel:
     # The first few users give bands so wide that they would flatten all that follows.
     too_early = series("not_ready", METRIC, VARIANT, 'reason="too_little_data"')
 
+    few_closed = f"{series('closed_ready', METRIC, VARIANT)} == 0"
+
     def line(name: str, *method: str) -> str:
         values = series(name, METRIC, VARIANT, f'scale="{scale}"', *method)
+        if name.startswith("closed"):
+            values += f" unless on (instance) {few_closed}"
         return from_one_replica(f"{values} unless on (instance) {too_early}")
 
     bands = {
-        "Sequential": ("sequential", "blue"),
-        "Algorithm 4": ("bootstrap_clt", "orange"),
-        "Final look": ("final", "purple"),
+        "Sequential": ("effect", "sequential", "blue"),
+        "Algorithm 4": ("effect", "bootstrap_clt", "orange"),
+        "Final look": ("effect", "final", "purple"),
+        "Planned": ("effect", "planned", "purple"),
+        "Rare events": ("effect", "rare_events", "red"),
+        "Closed windows": ("closed_effect", "sequential", "green"),
     }
     queries = {
-        f"{band} {side}": line(f"effect_{side}", f'method="{method}"')
-        for band, (method, _) in bands.items()
+        f"{band} {side}": line(f"{name}_{side}", f'method="{method}"')
+        for band, (name, method, _) in bands.items()
         for side in ("upper", "lower")
     }
     panel = graph(
         title,
         "The sequential band holds however often you look; Algorithm 4's for one planned look.",
-        queries | {"Estimate": line("effect")} | more,
+        queries | {"Estimate": line("effect"), _MARGIN: _signed_margin(margin)},
         unit,
     )
-    for band, (_, color) in bands.items():
+    for band, (*_, color) in bands.items():
         panels.with_band(panel, f"{band} lower", f"{band} upper", color)
     panels.with_line(panel, "Estimate", "text", 2)
+    panels.with_line(panel, _MARGIN, "red", 2)
     panels.with_zero_line(panel)
     return panel.repeat("variant").repeat_direction("h").max_per_row(2).span(24).height(10)
 

@@ -24,17 +24,22 @@ spec:
       provider:
         prometheus:
           address: "{{args.prometheus}}"
-          # 1 ship, 0 wait, -1 roll back or inconclusive: the lowest among the replicas whose results
-          # are fresh. Empty if there is none.
+          # 1 ship, 0 wait, -1 roll back, inconclusive, or in need of attention for two minutes: the
+          # lowest among the replicas whose results are fresh. Empty if there is none.
           query: |
             min(
               (
-                abmonitor_decision{namespace="{{args.namespace}}", job="{{args.job}}", experiment="{{args.experiment}}", variant="{{args.variant}}"} == 1
-              ) * on (decision) group_left () (
-                label_replace(vector(1), "decision", "ship", "", "")
-                or label_replace(vector(0), "decision", "wait", "", "")
-                or label_replace(vector(-1), "decision", "roll_back", "", "")
-                or label_replace(vector(-1), "decision", "inconclusive", "", "")
+                -(abmonitor_decision{namespace="{{args.namespace}}", job="{{args.job}}", experiment="{{args.experiment}}", variant="{{args.variant}}", decision="wait"} == 1)
+                and ignoring (variant, decision) min_over_time(abmonitor_needs_attention[2m]) == 1
+                unless ignoring (decision) min_over_time(abmonitor_decision_needs_attention[2m]) == 0
+                or (
+                  abmonitor_decision{namespace="{{args.namespace}}", job="{{args.job}}", experiment="{{args.experiment}}", variant="{{args.variant}}"} == 1
+                ) * on (decision) group_left () (
+                  label_replace(vector(1), "decision", "ship", "", "")
+                  or label_replace(vector(0), "decision", "wait", "", "")
+                  or label_replace(vector(-1), "decision", "roll_back", "", "")
+                  or label_replace(vector(-1), "decision", "inconclusive", "", "")
+                )
               )
               and on (namespace, job, instance)
               time() - abmonitor_last_refresh_timestamp_seconds < 120 + 3 * abmonitor_refresh_interval_seconds

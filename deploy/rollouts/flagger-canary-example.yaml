@@ -27,4 +27,8 @@ spec:
           cmd: >-
             curl -fsG http://prometheus-operated.monitoring:9090/api/v1/query --data-urlencode
             'query=abmonitor_decision{namespace="abmonitor", job="abmonitor", experiment="ranker-v2",
-            variant="B", decision=~"roll_back|inconclusive"} == 1' | grep -q '"value"'
+            variant="B"} == 1 and (abmonitor_decision{decision=~"roll_back|inconclusive"}
+            or abmonitor_decision{decision="wait"}
+            and ignoring (variant, decision) min_over_time(abmonitor_needs_attention[2m]) == 1
+            unless ignoring (decision) min_over_time(abmonitor_decision_needs_attention[2m]) == 0)'
+            | grep -q '"value"'

@@ -75,6 +75,36 @@ def decided(decision, value=1, variant="B"):
     }
 
 
+def held(code, severity="error", variant="B"):
+    """A notice holds back the variant's `ship`."""
+    cause = f'code="{code}", severity="{severity}"'
+    series = {f'decision_held variant="{variant}", decision="ship", {cause}': 1}
+    if severity == "error":
+        series |= {"needs_attention": 1, f'decision_needs_attention variant="{variant}"': 1}
+    return series
+
+
+def shown_by(method, windows="none"):
+    return {f'verdict_info {COMPARISON}, method="{method}", windows="{windows}"': 1}
+
+
+HELD = {f"verdict_held {COMPARISON}": 1}
+SECONDARY = {
+    'metric_info metric="ctr", role="goal", better="higher"': None,
+    'metric_info metric="ctr", role="secondary", better="higher"': 1,
+}
+IN_UNITS = ON_A_GUARDRAIL | {
+    'guardrail_margin metric="ctr"': None,
+    'guardrail_absolute_margin metric="ctr"': 0.001,
+}
+CLOSED = {
+    f"closed_ready {COMPARISON}": 1,
+    f"closed_effect {RELATIVE}": freshest(0.03),
+    f"closed_effect {ABSOLUTE}": freshest(0.002),
+    f'closed_effect_lower {ABSOLUTE}, method="planned"': freshest(0.0005),
+    f'closed_effect_upper {ABSOLUTE}, method="planned"': freshest(0.0035),
+}
+_ATTENTION = "Waiting will not bring a decision. {} The page gives the remedy."
 _COMPARED = ("experiment", "metric", "variant")
 _BETTER = "{experiment}: B is better than the control on ctr"
 _DOWN = (
@@ -95,6 +125,72 @@ FIRING = {
         FIGURES | ON_A_GUARDRAIL | {f"guardrail {COMPARISON}": -1, VERDICT: -1},
         "{experiment}: B breaches the guardrail on ctr",
         "Roll it back. Change 10% (2.5% to 17.5%). The margin is 2%.",
+        _COMPARED,
+    ),
+    "ready to ship on a guardrail with a window, beside a secondary metric": Firing(
+        "ReadyToShip",
+        FIGURES
+        | ON_A_GUARDRAIL
+        | CLOSED
+        | decided("ship")
+        | {'effect metric="carts", variant="B", scale="relative"': 0.5}
+        | {'metric_info metric="carts", role="secondary", better="higher"': 1},
+        "{experiment}: B is ready to ship",
+        "Every guardrail is safe. ctr: 3% over closed windows.",
+        ("experiment", "variant"),
+    ),
+    "rare events breach an absolute margin": Firing(
+        "GuardrailBreached",
+        FIGURES
+        | IN_UNITS
+        | shown_by("rare_events", "open")
+        | {f'effect_lower {ABSOLUTE}, method="rare_events"': 0.003}
+        | {f"guardrail {COMPARISON}": -1, VERDICT: -1},
+        "{experiment}: B breaches the guardrail on ctr",
+        "Roll it back. Difference 0.004 (at least 0.003). That is so far: windows are still open. "
+        "The margin is 0.001.",
+        _COMPARED,
+    ),
+    "a winner of a planned test, over closed windows": Firing(
+        "Winner",
+        FIGURES | CLOSED | shown_by("planned", "closed") | {VERDICT: 1},
+        _BETTER,
+        "Lift 3%. Difference 0.002 (0.0005 to 0.0035). That is over closed windows. Users A 12000, "
+        "B 1234567. The interval is the planned test's: it holds however often you look.",
+        _COMPARED,
+    ),
+    "a plan is over": Firing(
+        "PlanOver",
+        decided("inconclusive") | {'decision_reason variant="B", reason="plan_over"': 1},
+        "{experiment}: the planned test of B is over",
+        "No goal is better, and the expected lift is unlikely to show. Keep the control.",
+        ("experiment", "variant"),
+    ),
+    "a gain that needs attention, and is no winner": Firing(
+        "NeedsAttention",
+        held("guardrail_too_rare") | held("effect_fading", variant="C") | {VERDICT: 1},
+        "{experiment} needs attention",
+        _ATTENTION.format("B is held by guardrail_too_rare. C is held by effect_fading."),
+    ),
+    "a held loss, which is no regression, beside a cause with its own alert": Firing(
+        "NeedsAttention",
+        held("denominator_moved") | held("values_missing") | HELD | {VERDICT: -1, SIGNIFICANT: -1},
+        "{experiment} needs attention",
+        _ATTENTION.format("B is held by denominator_moved. B is held by values_missing."),
+    ),
+    "a segment beyond an absolute margin": Firing(
+        "SegmentHarmed",
+        HARMED_SEGMENT | IN_UNITS | {f"segment_difference {COMPARISON}, {ANDROID}": -0.002},
+        _HARMED,
+        "Change -1.5% (-2% to -1%). Segments do not change the decision.",
+        (*_COMPARED, "segment", "value"),
+    ),
+    "Algorithm 4 excludes zero while windows are open": Firing(
+        "IntervalExcludesZero",
+        FIGURES | CLOSED | {SIGNIFICANT: 1},
+        "{experiment}: the Algorithm 4 interval of B on ctr excludes zero",
+        "Difference 0.004 (0.002 to 0.006). It includes open windows. This interval holds for one "
+        "planned look only. Watched all the time, it often excludes zero when there is no effect.",
         _COMPARED,
     ),
     "the end": Firing(
@@ -151,13 +247,14 @@ FIRING = {
     ),
     "few mixed users, but too many for the smaller arm": Firing(
         "UsersInTwoVariants",
-        {"mixed_user_ratio": 0.002, f'not_ready {COMPARISON}, reason="mixed_users"': 1},
+        {"mixed_user_ratio": 0.002, f'not_ready {COMPARISON}, reason="mixed_users"': 1}
+        | held("mixed_users"),
         "{experiment}: users are seen in two variants",
         "0.2% of users have events in more than one variant.",
     ),
     "missing values": Firing(
         "ValuesMissing",
-        {f'not_ready {COMPARISON}, reason="values_missing"': 1},
+        {f'not_ready {COMPARISON}, reason="values_missing"': 1} | held("values_missing"),
         "{experiment}: events of ctr lack their value",
         "The metric has no verdict while this lasts, so harm to it would raise no alert.",
         ("experiment", "metric"),
@@ -165,7 +262,8 @@ FIRING = {
     "a fault, which leaves no figures and raises nothing else": Firing(
         "ExperimentSetAside",
         dict.fromkeys(["events", "lag_records", "partitions_missing", "partitions_behind", VERDICT])
-        | {SET_ASIDE: 1},
+        | {SET_ASIDE: 1}
+        | held("set_aside"),
         "{experiment} is set aside (unreadable_state)",
         "It has no results, so a regression would raise no alert now. The other experiments go "
         "on. The page and the log say what failed and what to do.",
@@ -226,7 +324,8 @@ FIRING = {
         "SampleRatioMismatch",
         USERS
         | {'planned_share variant="A"': 0.25, 'planned_share variant="B"': 0.75}
-        | {"sample_ratio_mismatch": 1, "sample_ratio_p_value": freshest(0.00002)},
+        | {"sample_ratio_mismatch": 1, "sample_ratio_p_value": freshest(0.00002)}
+        | held("sample_ratio_mismatch"),
         "{experiment}: the split of users contradicts the plan",
         "Users A 12000, B 1234567. Planned A 25%, B 75%. p = 2e-05. "
         "There is no verdict while this lasts.",
@@ -330,7 +429,12 @@ FIRING = {
 # Near misses, by alert. No alert at all may fire in them.
 QUIET = {
     "ReadyToShip": [decided("ship", during(range(20, 22), 1)), decided("ship", freshest(0, 1))],
-    "GuardrailBreached": [{f"guardrail {COMPARISON}": 1}],
+    "GuardrailBreached": [
+        {f"guardrail {COMPARISON}": 1},
+        ON_A_GUARDRAIL | HELD | {f"guardrail {COMPARISON}": -1},
+    ],
+    "PlanOver": [{'decision_reason variant="B", reason="no_goal_better"': 1}],
+    "NeedsAttention": [held("effect_fading") | {"needs_attention": during(range(20, 30), 1)}],
     "ExperimentEnded": [
         decided("roll_back"),
         decided("roll_back", variant="C") | {"experiment_running": 0},
@@ -339,10 +443,18 @@ QUIET = {
         {VERDICT: during(range(20, 22), 1)},
         {VERDICT: freshest(0, 1)},
         ON_A_GUARDRAIL | {VERDICT: 1},
+        SECONDARY | HARMED_SEGMENT | {VERDICT: 1, SIGNIFICANT: 1},
+        HELD | held("effect_fading", "warning") | {VERDICT: 1},
+        held("other_goal_doubtful", "warning") | {VERDICT: 1},
     ],
-    "Regression": [{VERDICT: during(range(20, 22), -1)}, ON_A_GUARDRAIL | {VERDICT: -1}],
+    "Regression": [
+        {VERDICT: during(range(20, 22), -1)},
+        ON_A_GUARDRAIL | {VERDICT: -1},
+        SECONDARY | {VERDICT: -1},
+    ],
     "SegmentHarmed": [
         HARMED_SEGMENT | ON_A_GUARDRAIL,
+        HARMED_SEGMENT | IN_UNITS | {f"segment_difference {COMPARISON}, {ANDROID}": -0.0005},
         {f"segment_verdict {COMPARISON}, {ANDROID}": 1},
     ],
     "SegmentSampleRatioMismatch": [{f"segment_sample_ratio_mismatch {ANDROID}": 0}],
@@ -350,7 +462,10 @@ QUIET = {
     "ExperimentSetAside": [{SET_ASIDE: during([20], 1, None)}],
     "ConfigRefused": [{"config_last_reload_successful": during([20], 0, 1)}],
     "IntervalExcludesZero": [{f'significant {ABSOLUTE}, method="percentile"': 1}],
-    "SampleRatioMismatch": [{"sample_ratio_mismatch": during(range(20, 22), 1)}],
+    "SampleRatioMismatch": [
+        {"sample_ratio_mismatch": during(range(20, 22), 1)},
+        {"sample_ratio_mismatch": 1, 'waived code="sample_ratio_mismatch"': 1},
+    ],
     "UsersInTwoVariants": [
         {"mixed_users": 2, "mixed_user_ratio": 0.05},
         {"mixed_users": 900, "mixed_user_ratio": 0.009},

@@ -3,12 +3,14 @@
 import json
 import re
 
+import numpy as np
 import pytest
 
-from monitor.export.prometheus import SERIES
+from monitor.export.prometheus import SERIES, exposition
 from testbed.tools import ROOT
 from tests.deploy.alert_cases import FIRING, NO_RESULTS, QUIET, VERDICT, during
 from tests.deploy.fleet import installation
+from tests.stats.runs import arm, run_on
 from tests.support.monitoring import DEPLOY, RULES, alert_rules, load_yaml, run_tool
 
 PINNED = load_yaml(ROOT / "docker-compose.yml")["services"]["prometheus"]["image"].split(":v")[1]
@@ -101,6 +103,22 @@ def test_a_case_that_is_wrong_fails(promtool):
     assert "AbmonitorWinner" in result.stdout
 
 
+def test_a_rate_that_rose_by_losing_its_denominator_asks_for_attention_and_nothing_else(promtool):
+    random = np.random.default_rng(0)
+    displays = 1 + random.poisson(9, 4000)
+    clicks = random.binomial(displays, 0.2)
+    rows = arm("A", clicks, displays) + arm("B", 0.9 * clicks, 0.8 * displays)
+    scrape = exposition(run_on(rows).report()).decode()
+    assert 'abmonitor_verdict{experiment="test",metric="ratio",variant="B"} 1.0' in scrape
+    lines = [line for line in scrape.splitlines() if line.startswith("abmonitor_")]
+    samples = dict(line.rsplit(" ", 1) for line in lines) | {"abmonitor_caught_up": 1}
+    series = [{"series": name, "values": f"{float(v):f}x15"} for name, v in samples.items()]
+    series.append({"series": "abmonitor_last_refresh_timestamp_seconds", "values": "0+60x15"})
+    checks = [fired("15m", "1h", {'alertname="AbmonitorNeedsAttention"': 6})]
+    result = promtool({"input_series": series, "promql_expr_test": checks})
+    assert result.returncode == 0, result.stdout
+
+
 def test_a_withdrawn_verdict_resolves(promtool):
     series = installation({VERDICT: during(range(10, 20), 1)}, END, **TARGET)
     # From two minutes after it appears to five after it is gone.
@@ -165,7 +183,12 @@ def test_the_runbook_gives_each_alert_as_the_rules_do():
 
 @pytest.mark.parametrize(
     ("alert", "receiver"),
-    [("Winner", "experimenters"), ("IntervalExcludesZero", "nobody"), ("Down", "operators")],
+    [
+        ("Winner", "experimenters"),
+        ("NeedsAttention", "experimenters"),
+        ("IntervalExcludesZero", "nobody"),
+        ("Down", "operators"),
+    ],
 )
 def test_alertmanager_routes_by_severity_and_audience(alert, receiver):
     labels = [f"{name}={value}" for name, value in ALERTS[f"Abmonitor{alert}"]["labels"].items()]

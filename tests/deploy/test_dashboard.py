@@ -20,7 +20,11 @@ def prometheus(tmp_path_factory):
     segments = tuple(reports.segment(value, lift) for value, lift in SEGMENTS.items())
     decided = reports.decided(segments=segments)
     report = reports.report(
-        decided, reports.edited(), reports.set_aside(), reload_problem="not valid YAML"
+        decided,
+        reports.edited(),
+        reports.set_aside(),
+        reports.held(),
+        reload_problem="not valid YAML",
     )
     targets = [({}, exposition(report).decode())] * 2
     with scraping(tmp_path_factory.mktemp("prometheus"), targets) as prometheus:
@@ -42,8 +46,25 @@ def test_it_leads_with_the_decision(panel):
         "C: guardrail_breached",
     }
     assert in_words("Guardrails", panel("Guardrails")) == {"B: slow": "Safe", "C: slow": "Breached"}
-    assert panel("Time to know") == {"C": 3 * 86400}
+    assert panel("Time to know") == {"C from": 86400, "C": 3 * 86400, "C to": 9 * 86400}
+    assert in_words("Needs attention", panel("Needs attention")) == {"B": "No", "C": "No"}
     assert panel("Variance removed") == {"B": 0.125}
+
+
+def test_it_shows_what_holds_a_decision_and_promises_nothing(panel):
+    def words(title):
+        return in_words(title, panel(title, experiment="held"))
+
+    assert words("Needs attention") == {"B": "Yes", "C": "No"}
+    assert words("Held by") == {"B: effect_fading": "Needs attention"}
+    assert words("Verdict") == {"B": "Better, but held", "C": "No difference shown yet"}
+    assert panel("Time to know", experiment="held") == {}
+    assert set(panel("Will never show", experiment="held")) == {"C: ruled_out"}
+    lift = panel("Lift of $variant", experiment="held", variant="B")
+    assert (lift["Closed windows lower"], lift["Sequential lower"]) == (0.0625, 0.125)
+    slow = {"experiment": "held", "metric": "slow", "variant": "B"}
+    assert panel("Difference of $variant", **slow)["Guardrail margin"] == 2
+    assert "Guardrail margin" not in panel("Lift of $variant", **slow)
 
 
 def test_it_marks_phases_and_margins(panel, prometheus):

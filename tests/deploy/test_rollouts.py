@@ -22,7 +22,8 @@ ANALYSIS, ROLLOUT, METRIC, CANARY = (
 )
 ADDRESS = METRIC["spec"]["provider"]["address"]
 FRESH, STALE = 0, 600
-# An installation for each case: its replicas' decisions and ages, and the gates' value.
+# An installation for each case: its replicas' decisions, ages and variants that need attention,
+# and the gates' value. Without the last, it is a release that lacks those series.
 CASES = {
     "ship": ([("ship", FRESH), ("ship", FRESH)], [1]),
     "wait": ([("wait", FRESH)], [0]),
@@ -35,10 +36,14 @@ CASES = {
     "never refreshed": ([("ship", None)], []),
     "not caught up": ([(None, FRESH)], []),
     "not scraped": ([], []),
+    "needs attention": ([("wait", FRESH, "B"), ("wait", FRESH, "")], [-1]),
+    "another variant needs attention": ([("wait", FRESH, "D")], [0]),
+    "ship beside one that needs attention": ([("ship", FRESH, "D")], [1]),
+    "nothing needs attention": ([("wait", FRESH, "")], [0]),
 }
 
 
-def scrape(decision, age):
+def scrape(decision, age, troubled=None):
     """Beside the variant in question, another and another experiment, which would both ship."""
     lines = ["abmonitor_refresh_interval_seconds 3"]
     if age is not None:
@@ -48,6 +53,14 @@ def scrape(decision, age):
         for each in ("wait", "ship", "roll_back", "inconclusive") if current else ():
             labels = f'experiment="{experiment}",variant="{variant}",decision="{each}"'
             lines.append(f"abmonitor_decision{{{labels}}} {int(each == current)}")
+    if troubled is not None:
+        for experiment, variants in {"ranker-v2": troubled, "ranker-v0": "B"}.items():
+            own = f'experiment="{experiment}"'
+            lines.append(f"abmonitor_needs_attention{{{own}}} {len(variants)}")
+            lines += (
+                f'abmonitor_decision_needs_attention{{{own},variant="{v}"}} {int(v in variants)}'
+                for v in "BCD"
+            )
     return "\n".join(lines) + "\n"
 
 
@@ -115,3 +128,25 @@ def test_an_experiment_that_is_unknown_or_no_longer_scraped_passes_nothing(prome
     later = time.time() + 200
     assert prometheus.values('abmonitor_decision{namespace="ship"}', time=later)
     assert prometheus.values(argo_query(namespace="ship"), time=later) == []
+
+
+def test_a_passing_need_of_attention_stops_no_rollout(tmp_path):
+    own = 'namespace="abmonitor", job="abmonitor", instance="a"'
+    arm, brief_then_lasting = f'{own}, experiment="ranker-v2", variant="B"', "0x4 1 0x3 1x4"
+    series = {
+        f"abmonitor_last_refresh_timestamp_seconds{{{own}}}": "0+60x14",
+        f"abmonitor_refresh_interval_seconds{{{own}}}": "3x14",
+        f'abmonitor_decision{{{arm}, decision="wait"}}': "1x14",
+        f'abmonitor_needs_attention{{{own}, experiment="ranker-v2"}}': brief_then_lasting,
+        f"abmonitor_decision_needs_attention{{{arm}}}": brief_then_lasting,
+    }
+    checks = [
+        {"expr": argo_query(), "eval_time": at, "exp_samples": [{"labels": "{}", "value": value}]}
+        for at, value in {"5m": 0, "10m": 0, "12m": -1}.items()
+    ]
+    inputs = [{"series": name, "values": values} for name, values in series.items()]
+    path = tmp_path / "gate.test.yaml"
+    test = {"interval": "1m", "input_series": inputs, "promql_expr_test": checks}
+    path.write_text(json.dumps({"tests": [test]}))
+    result = run_tool("promtool", "test", "rules", path)
+    assert result.returncode == 0, result.stdout

@@ -118,6 +118,7 @@ def test_every_panel_shows_its_series_once_each(system):
     expected = {
         "Decision": treatments,
         "Because": {f"{variant}: no_goal_better" for variant in treatments},
+        "Needs attention": treatments,
         "Verdict": treatments,
         "Always-valid p-value": treatments,
         "Detectable lift": treatments,
@@ -146,7 +147,8 @@ def test_every_panel_shows_its_series_once_each(system):
         )
         for title, each in PANELS.items()
     }
-    del found["Time to know"]  # whether there is a basis yet depends on this machine's speed
+    # How far the forecast has got depends on this machine's speed.
+    del found["Time to know"], found["Will never show"]
     assert {title: legends for title, legends in found.items() if legends} == expected
 
 

@@ -34,12 +34,14 @@ spec:
         - record: abmonitor:overflowed_events
           expr: max by (namespace, job, experiment) (abmonitor_unattributed_events{state="overflowed"})
 
-        # A guardrail may be worse within its margin, and being better makes no winner of it.
+        # A guardrail may be worse within its margin, and being better makes no winner of it. A verdict
+        # is held while a notice doubts what it means.
         - record: abmonitor:goal_verdict
           expr: |
             max by (namespace, job, experiment, metric, variant) (
               abmonitor_verdict and on (namespace, job, instance, experiment) abmonitor:source
-              unless on (namespace, job, instance, experiment, metric) abmonitor_metric_info{role="guardrail"}
+              unless on (namespace, job, instance, experiment, metric) abmonitor_metric_info{role!="goal"}
+              unless on (namespace, job, instance, experiment, metric, variant) abmonitor_verdict_held == 1
             )
         - record: abmonitor:decision
           expr: |
@@ -56,16 +58,21 @@ spec:
           annotations:
             summary: "{{ $labels.experiment }}: {{ $labels.variant }} is ready to ship"
             description: >-
-              {{ $of := printf "{namespace=%q, job=%q, experiment=%q, variant=%q" $labels.namespace $labels.job $labels.experiment $labels.variant -}}
+              {{ $source := printf " and on (namespace, job, instance, experiment) abmonitor:source{namespace=%q, job=%q, experiment=%q}" $labels.namespace $labels.job $labels.experiment -}}
+              {{ $of := printf "{variant=%q, scale='relative'}" $labels.variant -}}
+              {{ if query (print "abmonitor_metric_info{role='goal'}" $source) -}}
               A goal is better, none is worse, and every guardrail is safe.
-              {{- range query (print "abmonitor_effect" $of ", scale='relative'} and on (namespace, job, instance, experiment) abmonitor:source") | sortByLabel "metric" }}
-              {{ .Labels.metric }}: {{ humanizePercentage .Value }}.{{ end }}
+              {{- else }}Every guardrail is safe.{{ end }}
+              {{- range query (print "(abmonitor_closed_effect" $of " or abmonitor_effect" $of ")" $source " unless on (namespace, job, instance, experiment, metric) abmonitor_metric_info{role='secondary'}") | sortByLabel "metric" }}
+              {{ .Labels.metric }}: {{ humanizePercentage .Value }}
+              {{- if eq .Labels.__name__ "abmonitor_closed_effect" }} over closed windows{{ end }}.{{ end }}
             runbook: docs/alerts.md#abmonitorreadytoship
 
         - alert: AbmonitorGuardrailBreached
           expr: |
             max by (namespace, job, experiment, metric, variant) (
               abmonitor_guardrail and on (namespace, job, instance, experiment) abmonitor:source
+              unless on (namespace, job, instance, experiment, metric, variant) abmonitor_verdict_held == 1
             ) == -1
           for: 2m
           keep_firing_for: 5m
@@ -74,14 +81,29 @@ spec:
             summary: "{{ $labels.experiment }}: {{ $labels.variant }} breaches the guardrail on {{ $labels.metric }}"
             description: >-
               {{ $source := printf " and on (namespace, job, instance, experiment) abmonitor:source{namespace=%q, job=%q, experiment=%q}" $labels.namespace $labels.job $labels.experiment -}}
-              {{ $of := printf "{metric=%q, variant=%q, method=~'sequential|', scale='relative'}%s" $labels.metric $labels.variant $source -}}
+              {{ $pair := printf "metric=%q, variant=%q" $labels.metric $labels.variant -}}
+              {{ $method := "sequential" }}{{ $windows := "none" }}{{ $effect := "abmonitor_effect" -}}
+              {{ if query (print "abmonitor_significant{method='final'}" $source) }}{{ $method = "final" }}{{ end -}}
+              {{ range query (print "abmonitor_verdict_info{" $pair "}" $source) }}{{ $method = .Labels.method }}{{ $windows = .Labels.windows }}{{ end -}}
+              {{ if eq $windows "closed" }}{{ $effect = "abmonitor_closed_effect" }}{{ end -}}
+              {{ $relative := printf "{%s, method=~'%s|', scale='relative'}%s" $pair $method $source -}}
+              {{ $absolute := printf "{%s, method=~'%s|', scale='absolute'}%s" $pair $method $source -}}
+              {{ $inUnits := query (printf "abmonitor_guardrail_absolute_margin{metric=%q}%s" $labels.metric $source) -}}
               Roll it back.
-              {{- range query (print "abmonitor_effect" $of) }} Change {{ humanizePercentage .Value }}
-              {{- range $lower := query (print "abmonitor_effect_lower" $of) }}
-              {{- range query (print "abmonitor_effect_upper" $of) }}
-              ({{ humanizePercentage $lower.Value }} to {{ humanizePercentage .Value }}){{ end }}{{ end }}.{{ end }}
-              {{- range query (printf "abmonitor_guardrail_margin{metric=%q}%s" $labels.metric $source) }}
-              The margin is {{ humanizePercentage .Value }}.{{ end }}
+              {{ if $inUnits -}}
+              {{ range query (print $effect $absolute) }}Difference {{ printf "%.4g" .Value }}
+              {{- range $lower := query (print $effect "_lower" $absolute) }}
+              ({{ range query (print $effect "_upper" $absolute) }}{{ printf "%.4g" $lower.Value }} to {{ printf "%.4g" .Value }}
+              {{- else }}at least {{ printf "%.4g" $lower.Value }}{{ end }}){{ end }}. {{ end -}}
+              {{ else -}}
+              {{ range query (print $effect $relative) }}Change {{ humanizePercentage .Value }}
+              {{- range $lower := query (print $effect "_lower" $relative) }}
+              ({{ range query (print $effect "_upper" $relative) }}{{ humanizePercentage $lower.Value }} to {{ humanizePercentage .Value }}
+              {{- else }}at least {{ humanizePercentage $lower.Value }}{{ end }}){{ end }}. {{ end -}}
+              {{ end -}}
+              {{ if eq $windows "closed" }}That is over closed windows. {{ else if eq $windows "open" }}That is so far: windows are still open. {{ end -}}
+              {{ range $inUnits }}The margin is {{ printf "%.4g" .Value }}.{{ end -}}
+              {{ range query (printf "abmonitor_guardrail_margin{metric=%q}%s" $labels.metric $source) }}The margin is {{ humanizePercentage .Value }}.{{ end }}
             runbook: docs/alerts.md#abmonitorguardrailbreached
 
         # A variant waits before the start, and after the end until all before it is counted.
@@ -103,9 +125,55 @@ spec:
               {{- if $at }},{{ end }} {{ $arm.Labels.variant }} {{ reReplaceAll "_" " " $arm.Labels.decision }}{{ end }}.
             runbook: docs/alerts.md#abmonitorexperimentended
 
+        - alert: AbmonitorPlanOver
+          expr: |
+            max by (namespace, job, experiment, variant) (
+              abmonitor_decision_reason{reason="plan_over"}
+              and on (namespace, job, instance, experiment) abmonitor:source
+            )
+          for: 2m
+          keep_firing_for: 5m
+          labels: {severity: warning, audience: experimenter}
+          annotations:
+            summary: "{{ $labels.experiment }}: the planned test of {{ $labels.variant }} is over"
+            description: No goal is better, and the expected lift is unlikely to show. Keep the control.
+            runbook: docs/alerts.md#abmonitorplanover
+
+        # The four codes that are left out have alerts of their own.
+        - alert: AbmonitorNeedsAttention
+          expr: |
+            max by (namespace, job, experiment) (
+              abmonitor_needs_attention == 1
+              and on (namespace, job, instance, experiment) abmonitor:source
+              unless on (namespace, job, instance, experiment) (
+                abmonitor_decision_held{severity="error"}
+                unless on (namespace, job, instance, experiment) (
+                  abmonitor_decision_held{severity="error", code!~"sample_ratio_mismatch|mixed_users|values_missing|set_aside"}
+                  and on (namespace, job, instance, experiment, variant) abmonitor_decision_needs_attention == 1
+                )
+              )
+            )
+          for: 10m
+          keep_firing_for: 5m
+          labels: {severity: warning, audience: experimenter}
+          annotations:
+            summary: "{{ $labels.experiment }} needs attention"
+            description: >-
+              Waiting will not bring a decision.
+              {{- range query (printf "group by (variant, code) (abmonitor_decision_held{severity='error'} and on (namespace, job, instance, experiment) abmonitor:source{namespace=%q, job=%q, experiment=%q})" $labels.namespace $labels.job $labels.experiment) | sortByLabel "code" | sortByLabel "variant" }}
+              {{ .Labels.variant }} is held by {{ .Labels.code }}.{{ end }}
+              The page gives the remedy.
+            runbook: docs/alerts.md#abmonitorneedsattention
+
         # Results.
+        # A gain is no good news while another goal may be worse, or while the variant needs attention.
         - alert: AbmonitorWinner
-          expr: abmonitor:goal_verdict == 1
+          expr: |
+            abmonitor:goal_verdict == 1
+            unless on (namespace, job, experiment, variant) (
+              (abmonitor_decision_held{code="other_goal_doubtful"} or abmonitor_decision_needs_attention == 1)
+              and on (namespace, job, instance, experiment) abmonitor:source
+            )
           for: 2m
           keep_firing_for: 5m
           labels: {severity: warning, audience: experimenter}
@@ -113,21 +181,26 @@ spec:
             summary: "{{ $labels.experiment }}: {{ $labels.variant }} is better than the control on {{ $labels.metric }}"
             description: &verdict >-
               {{ $source := printf " and on (namespace, job, instance, experiment) abmonitor:source{namespace=%q, job=%q, experiment=%q}" $labels.namespace $labels.job $labels.experiment -}}
-              {{ $final := query (printf "abmonitor_significant{method='final'}%s" $source) -}}
-              {{ $method := "sequential" }}{{ if $final }}{{ $method = "final" }}{{ end -}}
-              {{ $of := printf "{metric=%q, variant=%q, method=~'%s|', " $labels.metric $labels.variant $method -}}
-              {{ $relative := print $of "scale='relative'}" $source -}}
-              {{ $absolute := print $of "scale='absolute'}" $source -}}
-              {{ range query (print "abmonitor_effect" $relative) }}Lift {{ humanizePercentage .Value }}
-              {{- range $lower := query (print "abmonitor_effect_lower" $relative) }}
-              {{- range query (print "abmonitor_effect_upper" $relative) }}
-              ({{ humanizePercentage $lower.Value }} to {{ humanizePercentage .Value }}){{ end }}{{ end }}. {{ end -}}
-              Difference {{ range query (print "abmonitor_effect" $absolute) }}{{ printf "%.4g" .Value }}{{ end }}
-              ({{ range query (print "abmonitor_effect_lower" $absolute) }}{{ printf "%.4g" .Value }}{{ end }}
-              to {{ range query (print "abmonitor_effect_upper" $absolute) }}{{ printf "%.4g" .Value }}{{ end }}).
+              {{ $pair := printf "metric=%q, variant=%q" $labels.metric $labels.variant -}}
+              {{ $method := "sequential" }}{{ $windows := "none" }}{{ $effect := "abmonitor_effect" -}}
+              {{ if query (print "abmonitor_significant{method='final'}" $source) }}{{ $method = "final" }}{{ end -}}
+              {{ range query (print "abmonitor_verdict_info{" $pair "}" $source) }}{{ $method = .Labels.method }}{{ $windows = .Labels.windows }}{{ end -}}
+              {{ if eq $windows "closed" }}{{ $effect = "abmonitor_closed_effect" }}{{ end -}}
+              {{ $relative := printf "{%s, method=~'%s|', scale='relative'}%s" $pair $method $source -}}
+              {{ $absolute := printf "{%s, method=~'%s|', scale='absolute'}%s" $pair $method $source -}}
+              {{ range query (print $effect $relative) }}Lift {{ humanizePercentage .Value }}
+              {{- range $lower := query (print $effect "_lower" $relative) }}
+              ({{ range query (print $effect "_upper" $relative) }}{{ humanizePercentage $lower.Value }} to {{ humanizePercentage .Value }}
+              {{- else }}at least {{ humanizePercentage $lower.Value }}{{ end }}){{ end }}. {{ end -}}
+              {{ range query (print $effect $absolute) }}Difference {{ printf "%.4g" .Value }}
+              {{- range $lower := query (print $effect "_lower" $absolute) }}
+              ({{ range query (print $effect "_upper" $absolute) }}{{ printf "%.4g" $lower.Value }} to {{ printf "%.4g" .Value }}
+              {{- else }}at least {{ printf "%.4g" $lower.Value }}{{ end }}){{ end }}. {{ end -}}
+              {{ if eq $windows "closed" }}That is over closed windows. {{ else if eq $windows "open" }}That is so far: windows are still open. {{ end -}}
               Users{{ range $at, $arm := query (print "abmonitor_users" $source) | sortByLabel "variant" }}
               {{- if $at }},{{ end }} {{ $arm.Labels.variant }} {{ printf "%.0f" $arm.Value }}{{ end }}.
-              {{ if $final }}The interval is that of the final look.
+              {{ if eq $method "final" }}The interval is that of the final look.
+              {{- else if eq $method "planned" }}The interval is the planned test's: it holds however often you look.
               {{- else }}The interval is sequential: it holds however often you look.{{ end }}
             runbook: docs/alerts.md#abmonitorwinner
 
@@ -147,9 +220,14 @@ spec:
             max by (namespace, job, experiment, metric, variant, segment, value) (
               abmonitor_segment_verdict == -1
               and on (namespace, job, instance, experiment) abmonitor:source
+              unless on (namespace, job, instance, experiment, metric) abmonitor_metric_info{role="secondary"}
               unless (
-                abs(abmonitor_segment_effect)
-                <= on (namespace, job, instance, experiment, metric) group_left abmonitor_guardrail_margin
+                (
+                  abs(abmonitor_segment_effect)
+                  <= on (namespace, job, instance, experiment, metric) group_left abmonitor_guardrail_margin
+                  or abs(abmonitor_segment_difference)
+                  <= on (namespace, job, instance, experiment, metric) group_left abmonitor_guardrail_absolute_margin
+                )
                 unless on (namespace, job, instance, experiment, metric) abmonitor_metric_info{role="goal"}
               )
             )
@@ -173,6 +251,8 @@ spec:
             max by (namespace, job, experiment, metric, variant) (
               abmonitor_significant{method="bootstrap_clt", scale="absolute"}
               and on (namespace, job, instance, experiment) abmonitor:source
+              unless on (namespace, job, instance, experiment, metric) abmonitor_metric_info{role="secondary"}
+              unless on (namespace, job, instance, experiment, metric, variant) abmonitor_verdict_held == 1
             ) != 0
           for: 2m
           keep_firing_for: 5m
@@ -184,15 +264,18 @@ spec:
               Difference {{ range query (print "abmonitor_effect" $of) }}{{ printf "%.4g" .Value }}{{ end }}
               ({{ range query (print "abmonitor_effect_lower" $of) }}{{ printf "%.4g" .Value }}{{ end }}
               to {{ range query (print "abmonitor_effect_upper" $of) }}{{ printf "%.4g" .Value }}{{ end }}).
+              {{ if query (printf "abmonitor_closed_ready{namespace=%q, job=%q, experiment=%q, metric=%q}" $labels.namespace $labels.job $labels.experiment $labels.metric) }}It includes open windows. {{ end -}}
               This interval holds for one planned look only. Watched all the time, it often excludes
               zero when there is no effect.
             runbook: docs/alerts.md#abmonitorintervalexcludeszero
 
         # Whether the results can be trusted.
+        # Once waived it withdraws no verdict, so it must not mute their alerts.
         - alert: AbmonitorSampleRatioMismatch
           expr: |
             max by (namespace, job, experiment) (
               abmonitor_sample_ratio_mismatch and on (namespace, job, instance, experiment) abmonitor:source
+              unless on (namespace, job, instance, experiment) abmonitor_waived{code="sample_ratio_mismatch"}
             ) == 1
           for: 2m
           keep_firing_for: 5m
