@@ -156,7 +156,7 @@ def awkward(_: Path, tests: int) -> Table:
     value = events["value"]
     median, p95, p99 = np.quantile(value, list(QUANTILES.values()))
     shapes = {
-        "Whole numbers, the median between two": ("p50", np.floor(3 * value / median)),
+        "Whole numbers, the median between 2 and 3": ("p50", np.floor(3 * value / median)),
         "Whole numbers, about 10 at p95": ("p95", np.round(10 * value / p95)),
         "Half are zero": ("p50", np.where(value > median, value, 0)),
         "Half are negative": ("p50", value - median),
