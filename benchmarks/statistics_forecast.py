@@ -29,8 +29,8 @@ _SIMULATED = {  # how many users there are, the days that each stays on average,
     "The same 1,000 users": (1000, np.inf, 0.08),
 }
 COLUMNS = (
-    *("Data", "Lift", "Forecasts", "Before the range", "After it", "Within it"),
-    *("Open-ended", "By the middle figure", "Never", "Came all the same"),
+    *("Data", "Lift", "Ranges", "Open-ended"),
+    *("Came by the first end", "By the middle", "By the last end", "Came after never"),
 )
 
 
@@ -72,15 +72,11 @@ def replay(definition: Definition, rows: Rows, random: np.random.Generator) -> F
 def scores(replays: Sequence[Foreseen]) -> list[str]:
     """A figure beyond the end of the data cannot be judged, and is left out."""
     forecasts, is_never, waits, left = map(np.concatenate, zip(*replays, strict=True))
-    has_range = ~np.isnan(forecasts[:, 0])
-    soonest, middle, latest = (
-        (waits <= each)[each <= left].mean() if (each <= left).any() else np.nan
-        for each in forecasts.T
-    )
-    open_ended = np.isnan(forecasts[has_range, 2]).mean() if has_range.any() else np.nan
-    came = np.isfinite(waits[is_never > 0]).mean() if is_never.any() else np.nan
-    shares = soonest, 1 - latest, latest - soonest, open_ended, middle, is_never.mean(), came
-    return [f"{has_range.sum():,}", *("" if np.isnan(each) else f"{each:.0%}" for each in shares)]
+    ranges = forecasts[~np.isnan(forecasts[:, 0])]
+    came = [(waits <= each)[each <= left] for each in forecasts.T]
+    came.append(np.isfinite(waits[is_never > 0]))
+    shares = (f"{each.mean():.0%} of {len(each):,}" if len(each) else "" for each in came)
+    return [f"{len(ranges):,}", f"{np.isnan(ranges[:, 2]).mean():.0%}", *shares]
 
 
 def simulated(definition: Definition, users: int, stay: float, random: np.random.Generator) -> Rows:

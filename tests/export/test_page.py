@@ -8,7 +8,9 @@ from monitor.report import (
     CupedCoverage,
     Decision,
     DecisionReason,
+    Forecast,
     Health,
+    Never,
     Rationale,
     Reason,
     Report,
@@ -88,6 +90,22 @@ def test_waiting_for_a_goal_comes_with_the_forecast(end, tail):
     (decision,) = page_of(decided(decisions=(waiting,), end=end))["decisions"]
     forecast = "a lift of 5% in ctr would probably show in about 3 days (1 day to 9 days)"
     assert decision["grounds"] == ["not yet", forecast + tail]
+
+
+@pytest.mark.parametrize(
+    ("forecast", "power", "ending"),
+    [
+        (Forecast(3600, 7200), None, "show in about 2 hours (1 hour or more)"),
+        (Forecast(3600), None, "show no sooner than in 1 hour, if at all"),
+        (Forecast(None, 7200, 7200), None, "show within 2 hours, as windows close"),
+        (Forecast(7190, 7200, 7210), 0.8, "reach its planned precision in about 2 hours"),
+        (Forecast(never=Never.RULED_OUT), None, "in ctr is ruled out, so it will never show"),
+    ],
+)
+def test_a_forecast_promises_no_more_than_is_known(forecast, power, ending):
+    waiting = Decision("B", Action.WAIT, (Rationale(DecisionReason.NO_GOAL_BETTER, "not yet"),))
+    given = experiment("x", comparison(0, forecast=forecast), decisions=(waiting,), power=power)
+    assert page_of(given)["decisions"][0]["grounds"][-1].endswith(ending)
 
 
 @pytest.mark.parametrize("now", [THEN - 16, THEN])
