@@ -164,6 +164,25 @@ def sample_ratio_alarms(_: Path) -> Table:
         yield [name, *(_share(share, runs, digits=3) for share in shares)]
 
 
+def sketched_power(_: Path) -> Table:
+    runs, sizes = 200, range(5000, 150_001, 5000)
+    yield ["Found by 150,000 users, and the median users", "Sample", "With the sketch", "Exact"]
+    for name, traffic in sample_ratio.MISMATCHES.items():
+        firsts = sample_ratio.first_alarms(traffic, sizes, runs, SEED)
+        yield [name, *(f"{np.isfinite(at).mean():.0%}, {np.median(at):,.0f}" for at in firsts)]
+
+
+def sketched_false_alarms(_: Path) -> Table:
+    yield ["A true split", "Runs", "With an alarm"]
+    for share in _SHARES:
+        alarms = sample_ratio.sketched_false_alarms(share, 50_000_000, 100, runs := 20_000, SEED)
+        yield [f"{_split(share)}, to 50 million users", f"{runs:,}", f"{alarms * runs:.0f}"]
+    runs, looks = 100, [10_000 << doublings for doublings in range(8)]
+    for name, traffic in sample_ratio.TRUE_SPLITS.items():
+        firsts = sample_ratio.first_alarms(traffic, looks, runs, SEED)
+        yield [name, f"{runs}", f"{np.isfinite(firsts.sketch).sum()}"]
+
+
 def smallest_mismatch(_: Path) -> Table:
     yield ["Users", *(f"Planned {share:.0%}" for share in _SHARES)]
     cases = [(1000, False), (4096, False), (10**5, False), (10**5, True), (10**6, True)]
@@ -213,7 +232,8 @@ def main() -> None:
         detection,
         forecast,
     ]
-    parts = {part.__name__: part for part in (*tables, sample_ratio_alarms, smallest_mismatch)}
+    splits = sample_ratio_alarms, smallest_mismatch, sketched_power, sketched_false_alarms
+    parts = {part.__name__: part for part in (*tables, *splits)}
     parser = argparse.ArgumentParser(description="The statistical figures in the docs.")
     parser.add_argument("data", type=Path, help="holds kuairand.csv.gz and kdd2012_sample.tsv")
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}")

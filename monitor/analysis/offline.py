@@ -11,6 +11,7 @@ from monitor.analysis import report_experiment
 from monitor.config import Config, Definition, define_all
 from monitor.counting.ledger import Ledger
 from monitor.counting.ledger.projection import is_before_start
+from monitor.counting.sketch import UserSketch
 from monitor.counting.sums import Tally, empty_tally, seeded, with_rows
 from monitor.counting.sums.axes import phases_of
 from monitor.counting.sums.samples import EVERYONE, Census, phase_label
@@ -33,6 +34,7 @@ class OfflineRun:
         self._spare_paths = spare_paths
         self._extractors: dict[str | None, Extractor] = {}
         self._tallies = {name: empty_tally(d) for name, d in self.definitions.items()}
+        self.sketches = {name: UserSketch(d) for name, d in self.definitions.items()}
         self._ledgers = {
             n: self._ledger(d) for n, d in self.definitions.items() if d.settings.per_user
         }
@@ -72,7 +74,7 @@ class OfflineRun:
         return Report(
             records=RecordCounts(counter.read, counter.rejected, counter.ignored),
             experiments=tuple(
-                report_experiment(definition, self.tally(name))
+                report_experiment(definition, self.tally(name), sketch=self.sketches.get(name))
                 for name, definition in self.definitions.items()
             ),
         )
@@ -83,6 +85,8 @@ class OfflineRun:
     def _fold(self, definition: Definition, rows: Rows) -> None:
         name = definition.name
         self._tallies[name] = with_rows(definition, self._tallies[name], rows, time.time())
+        if sketch := self.sketches.get(name):
+            sketch.add(rows)
 
 
 class FileRun(OfflineRun):
@@ -94,6 +98,7 @@ class FileRun(OfflineRun):
 
     def __init__(self, config: Config, spare_paths: Sequence[str] = ()) -> None:
         super().__init__(config, spare_paths)
+        self.sketches.clear()
         self._censuses = {
             name: Census(definition.phases, len(definition.variants))
             for name, definition in self.definitions.items()

@@ -31,6 +31,7 @@ from monitor.arrays import Floats
 from monitor.config import Definition, Experiment
 from monitor.config.base import microseconds
 from monitor.counting.population import Population, population_of
+from monitor.counting.sketch import UserSketch
 from monitor.counting.sums import Tally, empty_tally
 from monitor.counting.sums.breakdowns import overall_histograms
 from monitor.counting.sums.ramps import as_compared
@@ -73,17 +74,20 @@ def report_experiment(
     coverage: Coverage | None = None,
     later: Sequence[tuple[Definition, Tally, Coverage]] = (),
     provenance: Provenance | None = None,
+    *,
+    sketch: UserSketch | None = None,
 ) -> ExperimentReport:
     """An experiment's results, from the sums of its first edition and of any `later` ones.
 
     `later` holds the metrics and segments that were added late, oldest first. With no `coverage`,
-    the events are from files and all of them have been read.
+    the events are from files and all of them have been read. `sketch` is the first edition's.
     """
     settings, tally = definition.settings, as_compared(definition, tally)
     later = [(own, as_compared(own, sums), covered) for own, sums, covered in later]
     timing = timing_of(definition, tally, [coverage, *(edition[2] for edition in later)])
     is_partly_pruned = provenance is not None and provenance.is_partly_pruned
-    reports = [_report_edition(definition, tally, coverage or Coverage(), timing, is_partly_pruned)]
+    first = definition, tally, coverage or Coverage()
+    reports = [_report_edition(*first, timing, is_partly_pruned, sketch)]
     for edition in later:
         own = replace(timing, timeline=credible_timeline(edition[1]))
         reports.append(_report_edition(*edition, own, is_partly_pruned))
@@ -161,12 +165,17 @@ def _served_history(
 # A denominator such as 1e-300 overflows what follows from it, which is then reported as undefined.
 @np.errstate(over="ignore", invalid="ignore")
 def _report_edition(
-    definition: Definition, tally: Tally, coverage: Coverage, timing: Timing, is_partly_pruned: bool
+    definition: Definition,
+    tally: Tally,
+    coverage: Coverage,
+    timing: Timing,
+    is_partly_pruned: bool,
+    sketch: UserSketch | None = None,
 ) -> ExperimentReport:
     """One edition's figures, with only the notices that withhold its verdicts."""
     settings, since = definition.settings, definition.since
     samples = by_phase(tally.samples, EVERYONE, definition.phases)
-    population = population_of(definition, tally.sums, samples, tally.mixed_users)
+    population = population_of(definition, tally.sums, samples, tally.mixed_users, sketch)
     tally = _without_empty_arms(tally, population)
     estimates = _estimates(definition, tally, population)
     phases, totals = _phases(definition, population), tally.sums[..., 0].sum(axis=0)

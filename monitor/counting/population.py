@@ -1,15 +1,18 @@
 """Who is in an experiment: users per phase and variant, and whether that matches the plan."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from monitor.arrays import Flags, Floats, Ints
 from monitor.config import Definition
+from monitor.counting.sketch import UserSketch
 from monitor.counting.sums.axes import planned_shares
-from monitor.stats.sample_ratio import is_mismatch, sample_ratio_p_value
+from monitor.stats.sample_ratio import is_mismatch, sample_ratio_p_value, sketched_ratio
 from monitor.stats.user_sample import UserSample, distinct_users
+from monitor.stats.user_sketch import sampled_rank
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +39,8 @@ class Population(Headcount):
     ratio_p_values: Floats
     """By phase, each corrected for the number of phases that have users."""
     ratio_mismatches: Flags
+    sketch_gaps: Floats
+    """By phase: the share of sampled users on whom the sketch is wrong; 0 where none is used."""
 
     @property
     def ratio_p_value(self) -> float:
@@ -47,10 +52,19 @@ class Population(Headcount):
 
 
 def population_of(
-    definition: Definition, sums: Floats, samples: Sequence[UserSample], mixed_users: int = 0
+    definition: Definition,
+    sums: Floats,
+    samples: Sequence[UserSample],
+    mixed_users: int = 0,
+    sketch: UserSketch | None = None,
 ) -> Population:
-    """Count the users: with a ledger from its sums, and otherwise from each phase's sample."""
+    """Count the users: with a ledger from its sums, and otherwise from each phase's sample.
+
+    A `sketch` sharpens the sample-ratio test, and gives the users of a phase in which it finds a
+    mismatch. No metric rests on it, since it reaches the replicas later than the sums do.
+    """
     shares, settings = planned_shares(definition), definition.settings
+    sketched: dict[int, SketchedPhase] = {}
     if settings.per_user:
         users = sums[..., -1, 0]
         unmixed, exact = users.round().astype(np.int64), [True] * len(shares)
@@ -68,13 +82,23 @@ def population_of(
         has_sums = sums[..., 0].any(axis=-1) & ~np.array(exact)[:, None]
         users = np.maximum(seen * per_entry, has_sums)
         total = np.repeat(in_open_arms[:, None] * per_entry, sums.shape[-1], axis=1)
+        for phase, sample in enumerate(samples):
+            if sketch and not sample.is_complete and np.count_nonzero(shares[phase]) > 1:
+                mixed_by_arm = seen[phase] - unmixed[phase]
+                sketched[phase] = sketched_phase(sketch, phase, sample, mixed_by_arm, shares[phase])
         if len(samples) == 1:
             distinct, everyone = users[0], int(samples[0].sizes.sum()) * per_entry.item()
             mixed = everyone - unmixed.sum() * per_entry.item()
         else:
             distinct, mixed, everyone = distinct_users(samples, len(definition.variants))
             distinct = np.maximum(distinct, users.max(axis=0))
-    p_values = _ratio_p_values(unmixed, shares)
+    p_values, mismatches = ratio_tests(unmixed, shares, exact, sketched)
+    gaps = np.zeros(len(shares))
+    for phase, own in sketched.items():
+        gaps[phase] = own.gap
+        if mismatches[phase] and own.p_value is not None:
+            users[phase] = np.where(shares[phase] > 0, own.users, users[phase])
+            distinct = users[0] if len(shares) == 1 else np.maximum(distinct, users[phase])
     return Population(
         shares=shares,
         users=users,
@@ -84,14 +108,60 @@ def population_of(
         mixed=mixed,
         mixed_share=float(mixed / everyone) if everyone else None,
         ratio_p_values=p_values,
-        ratio_mismatches=np.array(
-            [is_mismatch(p, sampled=not whole) for p, whole in zip(p_values, exact, strict=True)]
-        ),
+        ratio_mismatches=mismatches,
+        sketch_gaps=gaps,
     )
 
 
-def _ratio_p_values(counts: Ints, shares: Floats) -> Floats:
-    p_values = [sample_ratio_p_value(*phase) for phase in zip(counts, shares, strict=True)]
+class SketchedPhase(NamedTuple):
+    """What a sketch says of one phase."""
+
+    users: Floats
+    """By variant; 0 for a closed one."""
+    gap: float
+    """The share of the sampled users on whom it is wrong."""
+    p_value: float | None
+    """None unless it shows the split clearly better than the sample does."""
+    is_enough: bool
+    """No sampled user is mixed or in a closed arm, so the sample's own test could add nothing."""
+
+
+def sketched_phase(
+    sketch: UserSketch, phase: int, sample: UserSample, mixed: Ints, shares: Floats
+) -> SketchedPhase:
+    """`mixed` are each variant's sampled users who were also seen in another."""
+    is_open, users = shares > 0, np.zeros(len(shares))
+    counts = sketch.checked(phase, np.flatnonzero(is_open).tolist(), sample)
+    users[is_open], compared, differing = np.array(counts).T
+    rank, per_entry = sampled_rank(sample.ceiling), sample.users_per_entry
+    p_value, effect = sketched_ratio(counts, rank, mixed[is_open], per_entry, shares[is_open])
+    has_strays = mixed.any() or sample.counts[:, ~is_open[: sample.counts.shape[1]]].any()
+    return SketchedPhase(
+        users=users,
+        gap=float(differing.sum() / max(1, compared.sum())),
+        p_value=p_value if 2 * effect < per_entry else None,
+        is_enough=not has_strays,
+    )
+
+
+def ratio_tests(
+    counts: Ints, shares: Floats, exact: Sequence[bool], sketched: Mapping[int, SketchedPhase]
+) -> tuple[Floats, Flags]:
+    """Each phase's p-value and whether it is a mismatch, from its unmixed users [phase, variant].
+
+    Where those are not `exact` they are of the sample.
+    """
     tests = max(1, int(np.count_nonzero(counts.any(axis=1))))
-    corrected: Floats = np.minimum(np.array(p_values) * tests, 1.0)
-    return corrected
+    results = []
+    for phase, is_exact in enumerate(exact):
+        p_value = min(1.0, tests * sample_ratio_p_value(counts[phase], shares[phase]))
+        is_off = is_mismatch(p_value, sampled=not is_exact)
+        if (own := sketched.get(phase)) and own.p_value is not None:
+            sharper = min(1.0, tests * own.p_value)
+            if own.is_enough or not is_off:
+                p_value, is_off = sharper, is_mismatch(sharper, sampled=False)
+            else:
+                p_value = min(p_value, sharper)
+        results.append((p_value, is_off))
+    p_values, mismatches = map(np.array, zip(*results, strict=True))
+    return p_values, mismatches

@@ -1,7 +1,6 @@
 """The other replicas: who they are, what they are told, and what they have served."""
 
 import logging
-import secrets
 import socket
 import time
 from collections.abc import Collection, Mapping, Sequence
@@ -34,13 +33,19 @@ class Peers:
     """Exchanges presence records and subtotals with the other replicas, through the state topic."""
 
     def __init__(
-        self, store: StateStore, active: ActiveConfig, sums: SumsEngine, totals: Totals
+        self,
+        replica: str,
+        store: StateStore,
+        active: ActiveConfig,
+        sums: SumsEngine,
+        totals: Totals,
     ) -> None:
+        """`replica` is this one's id."""
         self.problem: str | None = None
         self._store, self._active, self._sums, self._totals = store, active, sums, totals
         self._kafka = active.config.require_kafka()
         self._catalog = store.catalog
-        self._id = secrets.token_hex(6)
+        self._id = replica
         self._announced: tuple[Presence | None, float] = None, 0.0
         self._told: dict[StateKey, object] = {}
         self._audience: set[str] = set()

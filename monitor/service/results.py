@@ -40,6 +40,7 @@ class _Worked(NamedTuple):
     sums: list[tuple[LiveEdition, Tally, Coverage]]
     report: ExperimentReport
     at: float
+    sketch_revision: int
 
 
 class Results:
@@ -100,7 +101,9 @@ class Results:
         last, now = self._last.get(name), time.monotonic()
         read_before = {live.id: c.read_until for live, _, c in (last.sums if last else ())}
         sums = [self._edition_sums(live, topics, read_before.get(live.id)) for live in editions]
-        if last and now < last.at + _REUSE_SECONDS and _are_same(sums, last.sums):
+        sketch = self._catalog.sketch(editions[0].edition)
+        is_same = last and sketch.revision == last.sketch_revision and _are_same(sums, last.sums)
+        if last and is_same and now < last.at + _REUSE_SECONDS:
             return last
         first, *later = ((live.definition, tally, coverage) for live, tally, coverage in sums)
         edit_since = max(live.edition.edit_since or 0 for live in editions)
@@ -113,11 +116,11 @@ class Results:
             coverage = replace(coverage, whole_since=None)
         pruned_at = loss.pruned_at if loss else None
         provenance = Provenance(coverage, edit_since / 1e6 or None, pruned_at, is_older)
-        report = report_experiment(*first, later, provenance)
+        report = report_experiment(*first, later, provenance, sketch=sketch)
         was_recounting = last and last.report.coverage.partitions_recounting
         if was_recounting and not (coverage.partitions_recounting or coverage.partitions_missing):
             log.info("Experiment %s has been counted again", name)
-        return _Worked(sums, report, now)
+        return _Worked(sums, report, now, sketch.revision)
 
     def _loss(self, editions: Sequence[LiveEdition], topics: Mapping[str, Topic]) -> Loss | None:
         """The last prune, if these editions lack some of what was pruned."""

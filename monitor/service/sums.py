@@ -2,7 +2,7 @@
 
 import time
 import zlib
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from msgspec import structs
@@ -31,6 +31,7 @@ from monitor.service.reading.pending import (
     from_offsets,
 )
 from monitor.service.reading.resuming import LogExtents
+from monitor.service.sketches import Sketches
 from monitor.service.topics import Topics
 from monitor.state.encoding import StateKey
 from monitor.state.plan import LiveEdition
@@ -68,7 +69,9 @@ class Backlog:
         """Whether to update the snapshots now. A recount is never folded into the subtotal."""
         return self._is_recounting or self._rows.size >= _ROWS_PER_SNAPSHOT * len(self.snapshots)
 
-    def add(self, pending: PendingRows, cursors: Mapping[Source, Cursor]) -> None:
+    def add(
+        self, pending: PendingRows, cursors: Mapping[Source, Cursor], sketches: Sketches
+    ) -> None:
         """Take the edition's pending rows of these partitions, as far as they are new."""
         live, offsets = self._live, dict[str, dict[int, int]]()
         for source, cursor in cursors.items():
@@ -83,7 +86,9 @@ class Backlog:
                 for rows in pending.take_blocks(stream):
                     if (rows := from_offsets(rows, offsets.get(topic, {}))).size:
                         self._rows.add(stream, rows := seeded(rows, live.definition.salt))
-                        self._unfolded += [] if stream.is_retracted else [rows]
+                        if not stream.is_retracted:
+                            self._unfolded.append(rows)
+                            sketches.add(live, rows)
 
     def subtotal(self) -> Subtotal:
         definition = self._live.definition
@@ -122,12 +127,16 @@ class SumsEngine:
     is_due = False
 
     def __init__(
-        self, store: StateStore, isolation: Isolation, totals: Mapping[str, Subtotal]
+        self,
+        store: StateStore,
+        isolation: Isolation,
+        totals: Mapping[str, Subtotal],
+        sketches: Sketches,
     ) -> None:
         """`totals` are each edition's sums over all partitions, as last worked out."""
         self._editions: Sequence[LiveEdition] = ()
         self._store, self._catalog = store, store.catalog
-        self._totals, self._isolation = totals, isolation
+        self._totals, self._isolation, self._sketches = totals, isolation, sketches
         self._opened: dict[Source, set[OffsetAndEpoch | None]] = {}
         """The open partitions, with what each was checked for cuts against."""
         self._backlogs: dict[str, Backlog] = {}
@@ -141,6 +150,7 @@ class SumsEngine:
     def assign(self, editions: Sequence[LiveEdition], topics: Topics) -> None:
         self.update_snapshots()
         self._editions = editions
+        self._sketches.assign(editions)
 
     def can_open(self, live: LiveEdition) -> bool:
         return True
@@ -165,6 +175,7 @@ class SumsEngine:
         if sources:
             self.update_snapshots()
             self._opened = {s: own for s, own in self._opened.items() if s not in sources}
+            self._queue_sketches(self.editions)
         self._store.publish(live.edition.key(s) for live in self.editions for s in sources)
 
     def progress(self, live: LiveEdition) -> Mapping[Source, Progress]:
@@ -211,8 +222,19 @@ class SumsEngine:
                 for source in retired:
                     self._take_over(live, source)
                 due += map(live.edition.key, (*self._opened, *retired))
+        for live in self.editions:
+            with self._isolation.step(live.name, Cause.RESTORING):
+                self._sketches.complete(live, self._totals.get(live.id), current)
         urgent, self._urgent = self._urgent, []
+        writing = turns | {key.edition for key in urgent}
+        self._queue_sketches(live for live in self.editions if live.id in writing)
         self._store.publish(urgent + due)
+
+    def _queue_sketches(self, editions: Iterable[LiveEdition]) -> None:
+        """Comes before their snapshots are queued, whose users would not be read again."""
+        for live in editions:
+            with self._isolation.step(live.name, Cause.STORING):
+                self._sketches.queue(live)
 
     def _settle(self, live: LiveEdition, lane: Lane, misplaced: set[Source]) -> None:
         """Take an edition's rows from a lane. Partitions to open again go in `misplaced`."""
@@ -228,9 +250,8 @@ class SumsEngine:
         misplaced |= {
             s for s, cursor in cursors.items() if not self._fits(s, backlog.progress[s], cursor)
         }
-        backlog.add(
-            lane.pending, {s: cursor for s, cursor in cursors.items() if s not in misplaced}
-        )
+        fitting = {s: cursor for s, cursor in cursors.items() if s not in misplaced}
+        backlog.add(lane.pending, fitting, self._sketches)
         if backlog.is_due:
             self._update_snapshots(live)
 

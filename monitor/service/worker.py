@@ -1,6 +1,7 @@
 """One replica's work, as the steps that the loop takes."""
 
 import logging
+import secrets
 from collections.abc import Callable, Collection
 from dataclasses import replace
 
@@ -18,6 +19,7 @@ from monitor.service.ledger.owned_parts import OwnedParts
 from monitor.service.peers import Peers
 from monitor.service.reading.inputs import slot_of
 from monitor.service.results import Results
+from monitor.service.sketches import Sketches
 from monitor.service.sums import SumsEngine
 from monitor.service.topics import Topics
 from monitor.service.totals import Totals
@@ -45,11 +47,12 @@ class Worker:
         self._totals = totals = Totals(store.catalog)
         isolation, topics = active.isolation, Topics(config, clients, cluster, store)
         parts = OwnedParts(clients, cluster, store, isolation, topics, self._membership, beat)
-        self._sums = SumsEngine(store, isolation, totals.served)
+        replica = secrets.token_hex(6)
+        self._sums = SumsEngine(store, isolation, totals.served, Sketches(store, replica))
         self._ledgers = LedgerEngine(parts, store.catalog, isolation, producer, topics, ends)
         engines: dict[type[Position], Engine] = {Progress: self._sums, Checkpoint: self._ledgers}
         self._counting = Counting(config, clients, cluster, topics, ends, isolation, engines)
-        self._peers = Peers(store, active, self._sums, totals)
+        self._peers = Peers(replica, store, active, self._sums, totals)
         self._results = Results(store.catalog, isolation, totals.served, ends)
         self._strays: str | None = None
         self.is_ready = False

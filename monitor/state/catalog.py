@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import NamedTuple
 
 from monitor.config import Definition
+from monitor.counting.sketch import UserSketch
 from monitor.errors import StateError, kind_and_place
 from monitor.kafka.cluster import NO_TOPIC_ID, Source, Topic
 from monitor.report import Cause, SetAside
@@ -16,6 +17,7 @@ from monitor.state.encoding import (
     LOSS,
     PLAN,
     REPLICA,
+    SKETCH,
     SUBTOTAL,
     NewerFormatError,
     StateKey,
@@ -24,6 +26,7 @@ from monitor.state.encoding import (
 )
 from monitor.state.plan import Edition, Loss, Plan, decode_loss, decode_plan
 from monitor.state.presence import Presence, decode_presence
+from monitor.state.sketch import decode_piece
 from monitor.state.snapshot import (
     Snapshot,
     SnapshotHeader,
@@ -92,6 +95,10 @@ class _EditionRecords:
         self.undecoded: dict[Source, _Undecoded] = {}
         self.logged_samples: dict[Source, Mapping[str, UserSample]] = {}
         self.subtotals: dict[str, Subtotal | bytes] = {}
+        self.sketch: UserSketch | None = None
+        self.pieces: dict[StateKey, bytes | None] = {}
+        """The sketch's records in the topic. A value is None once it has been merged."""
+        self.erased_pieces: set[StateKey] = set()
 
 
 class Catalog:
@@ -166,6 +173,29 @@ class Catalog:
             if replica in records.subtotals
         ]
 
+    def sketch(self, edition: Edition) -> UserSketch:
+        """The union of an edition's stored sketches, and of what this replica has added to it."""
+        records = self._editions[edition.experiment][edition.id]
+        if records.sketch is None:
+            records.sketch = UserSketch(edition.definition)
+        for key, value in records.pieces.items():
+            if value is not None:
+                records.pieces[key] = None
+                with suppress(UnreadableError):  # the user sample shows what is lacking
+                    records.sketch.merge(*decode_piece(key, value, edition.definition))
+        return records.sketch
+
+    def sketch_keys(self, edition: Edition) -> list[StateKey]:
+        """The keys of the records in the topic that `sketch` has merged."""
+        pieces = self._editions[edition.experiment][edition.id].pieces
+        return [key for key, value in pieces.items() if value is None]
+
+    def take_erased_sketches(self, edition: Edition) -> set[StateKey]:
+        """The keys of a sketch that were deleted while it was in use. Each is told once."""
+        records = self._editions[edition.experiment][edition.id]
+        erased, records.erased_pieces = records.erased_pieces, set()
+        return erased
+
     def filed_id(self, topic: Topic) -> str:
         """The id that a topic's state is filed under. A broker reports all zeros for unknown.
 
@@ -185,6 +215,10 @@ class Catalog:
     def note_topic_replaced(self) -> None:
         """The state topic was deleted, so none of what is known here is in the log any more."""
         self.in_log.clear()
+        for editions in self._editions.values():
+            for records in editions.values():
+                records.erased_pieces.update(records.pieces)
+                records.pieces = {key: value for key, value in records.pieces.items() if value}
 
     def take_erased(self, key: StateKey) -> bool:
         """Whether a snapshot was deleted while in use. Each deletion is told once."""
@@ -285,6 +319,8 @@ class Catalog:
             self.plans[key.experiment][key], self.in_log[key] = decode_plan(key, value), (0, 0)
         elif kind == SUBTOTAL:
             self._records_of(key).subtotals[name] = value
+        elif kind == SKETCH:
+            self._records_of(key).pieces[key] = value
         elif kind == REPLICA:
             self.presences[name] = decode_presence(key, value), time.monotonic()
         elif kind == ALIAS:
@@ -318,6 +354,13 @@ class Catalog:
         self.in_log.pop(key, None)
         if kind == SUBTOTAL:
             self._records_of(key).subtotals.pop(name, None)
+        elif kind == SKETCH:
+            records = self._records_of(key)
+            records.pieces.pop(key, None)
+            if key[:2] in self._listener.in_use and is_kept:
+                records.erased_pieces.add(key)
+            elif not records.pieces:
+                records.sketch = None
         elif kind == REPLICA:
             self.presences.pop(name, None)
         elif kind == LOSS:

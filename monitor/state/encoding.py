@@ -45,6 +45,7 @@ REPLICA = "@replica"
 ALIAS = "@alias"
 FRAGMENT = "@fragment"
 LOSS = "@loss"
+SKETCH = "@sketch"
 
 
 class UnreadableError(Exception):

@@ -93,9 +93,17 @@ class StateStore:
         """Have `send_some` write these snapshots, if the log lacks them."""
         self._outbox.update({key: partial(self._send_snapshot, key) for key in keys})
 
-    def put(self, key: StateKey, encode: Callable[[], bytes | None]) -> None:
-        """Have `send_some` write a value that is made only then, or a tombstone for None."""
-        self._outbox[key] = lambda: self.writer.send(key, encode())
+    def put(
+        self,
+        key: StateKey,
+        encode: Callable[[], bytes | None],
+        on_done: Callable[[bool], None] = lambda _: None,
+    ) -> None:
+        """Have `send_some` write a value that is made only then, or a tombstone for None.
+
+        `on_done` hears if it was stored.
+        """
+        self._outbox[key] = lambda: self.writer.send(key, encode(), on_done)
 
     def delete(self, keys: Iterable[StateKey]) -> None:
         for key in keys:

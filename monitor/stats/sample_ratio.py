@@ -1,18 +1,21 @@
 """The sequential sample-ratio test of Lindon and Malek: Dirichlet-multinomial against the plan."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import gammaln, xlogy
 
-from monitor.arrays import Floats
+from monitor.arrays import Floats, Ints
+from monitor.stats.user_sketch import CheckedCount, count_variance
 
 PRIOR_STRENGTH = 100
 _ALPHA = 0.001
 # A full hash sample keeps replacing its members, which gives chance more tries than the test
 # allows for.
 _ALPHA_ONCE_SAMPLING = 0.0001
+_UNSEEN_EXCESS = 2  # added to the root of a count of sampled users, which may be low by chance
 _CLOSED_ARMS_SHARE = 0.05  # assignments are cached, so a closed arm keeps a few users for a while
 _LEAST_CLOSED_USERS = 25
 _CLEAR_CHANGE = 50  # as a chi-square, which users' repeated events inflate
@@ -42,6 +45,54 @@ def is_mismatch(p_value: float, *, sampled: bool) -> bool:
     True
     """
     return p_value <= (_ALPHA_ONCE_SAMPLING if sampled else _ALPHA)
+
+
+class SketchedRatio(NamedTuple):
+    p_value: float
+    """Already raised for the turnover of the sketch's error, so it is judged like an exact one."""
+    design_effect: float
+    """The variance of the split, over what it would be with exact counts."""
+
+
+def sketched_ratio(
+    counts: Sequence[CheckedCount], rank: int, mixed: Ints, users_per_entry: float, shares: Floats
+) -> SketchedRatio:
+    """The test on the open arms' sketches, which were checked against the sample at `rank`.
+
+    `mixed` are each arm's sampled users who were also seen in another. Each count is divided by its
+    design effect, so that it varies as that many exactly counted users would.
+    """
+    seen, _, differing = np.array(counts, np.float64).T
+    users = _apportioned(seen, mixed * users_per_entry, shares)
+    planned = np.maximum(shares * users.sum(), 1.0)
+    # A small arm may show none of a gap that all arms have.
+    doubtful = np.maximum(differing, shares * differing.sum())
+    if len(shares) == 2 and mixed[0] == mixed[1]:
+        # They are the same users, whose error moves the split only as far as that is uneven.
+        doubtful += mixed * (1 - shares / shares.max()) ** 2
+    else:
+        doubtful += mixed
+    # An arm's excess may be users who are mixed or were taken back, and of whom none is sampled.
+    doubtful = (np.sqrt(doubtful) + _UNSEEN_EXCESS * (users > planned)) ** 2
+    scale = 2 ** (rank - 1)
+    errors = count_variance(np.maximum(seen, planned)) + doubtful * scale * (scale - 1)
+    effects = 1 + errors / planned
+    p_value = sample_ratio_p_value(users / effects, shares / effects / (shares / effects).sum())
+    effect = float(effects @ (1 - shares)) / (len(shares) - 1)
+    return SketchedRatio(min(1.0, p_value * min(effect**3, _ALPHA / _ALPHA_ONCE_SAMPLING)), effect)
+
+
+def _apportioned(seen: Floats, mixed: Floats, shares: Floats) -> Floats:
+    """Each arm's users, with between none and half of its mixed ones, as fits the plan best.
+
+    None is right if users of any arm stray alike. Half is, if some are assigned twice at random.
+    """
+    unmixed = np.maximum(seen - mixed, 0)
+    gap, step = unmixed - shares * unmixed.sum(), mixed - shares * mixed.sum()
+    size = step @ (step / shares)
+    part = np.clip(-gap @ (step / shares) / size, 0, 0.5) if size else 0.0
+    users: Floats = unmixed + part * mixed
+    return users
 
 
 class ChangeOfSplit(NamedTuple):

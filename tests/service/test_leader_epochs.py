@@ -12,6 +12,7 @@ from monitor.editions.isolation import Isolation
 from monitor.kafka.cluster import OffsetAndEpoch, Source
 from monitor.service.reading import resuming
 from monitor.service.reading.inputs import Inputs, Lane, ReadPosition
+from monitor.service.sketches import Sketches
 from monitor.service.sums import SumsEngine
 from monitor.state.catalog import Catalog
 from monitor.state.plan import Edition, LiveEdition
@@ -77,7 +78,9 @@ def test_a_late_snapshot_from_under_another_leader_is_checked_first(epoch, mispl
         catalog.keep(LIVE.edition.key(SOURCE), Snapshot(empty_tally(DEFINITION), progress))
 
     catalog, lane = Catalog(), Lane(None)
-    sums = SumsEngine(SimpleNamespace(catalog=catalog), Isolation(), {})
+    sums = SumsEngine(
+        own := SimpleNamespace(catalog=catalog), Isolation(), {}, Sketches(own, "own")
+    )
     sums.assign([LIVE], None)
     store(600, 0)
     sums.open(SimpleNamespace(sources=[SOURCE], resumed=lambda _, __, parts: parts[0]))

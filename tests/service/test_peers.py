@@ -24,7 +24,7 @@ def blame(monkeypatch):
     def look(catch_up):
         catalog = SimpleNamespace(presences={})
         store = SimpleNamespace(catalog=catalog, catch_up=lambda: catch_up(catalog.presences))
-        own = peers.Peers(store, SimpleNamespace(config=CONFIG, plans=PLANS), None, None)
+        own = peers.Peers("own", store, SimpleNamespace(config=CONFIG, plans=PLANS), None, None)
         own.look_for_uncounted([Source("t", "id", 0)])
         return own.problem
 
