@@ -14,6 +14,7 @@ import numpy as np
 from monitor.analysis.checks import (
     Counted,
     joined_notices,
+    sums_notices,
     with_decisions,
     with_notices,
     withholding_notices,
@@ -220,7 +221,7 @@ def _report_edition(
         phases=phases,
         current_phase=current + 1,
         suggested_phase=_suggested_phase(definition, timing.timeline, population),
-        notices=withholding,
+        notices=withholding + sums_notices(counted, comparisons),
         history=partial(_history, trend, comparisons, timing.newest),
         segments=segment_reports(definition, tally, withholding),
         values_missing={m: missing[c] for m, c in definition.columns.items() if missing.get(c)},

@@ -86,6 +86,8 @@ class Code(StrEnum):
     CUPED_COVERAGE = auto()
     EVENTS_RESENT = auto()
     USERS_MOVED_BY_RAMP = auto()
+    DOMINANT_USER = auto()
+    SKETCH_INCOMPLETE = auto()
     CHECK_SKIPPED = auto()
 
 

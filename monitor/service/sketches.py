@@ -141,9 +141,9 @@ class Sketches:
                 if own_phase == phase and has_left:
                     replaced.append(other)
         value = encode_piece(key, sketch.phases[phase], risen)
-        self._store.put(key, lambda: value, partial(self._on_sent, unsaved, replaced))
         unsaved.slot, unsaved.risen = (unsaved.slot + 1) % SLOTS, []
         unsaved.count, unsaved.is_due = 0, False
+        self._store.put(key, lambda: value, partial(self._on_sent, unsaved, replaced))
 
     def _on_sent(self, unsaved: _Unsaved, replaced: Iterable[StateKey], is_stored: bool) -> None:
         if is_stored:

@@ -1,18 +1,19 @@
 """Checks: pure functions that yield notices about an experiment.
 
 To add one, write the function, give it a code in `monitor.report.notices`, and put it in one of the
-three lists below. Notices are shown in the order of the lists.
+lists below. Notices are shown in the order of the lists.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
-from monitor.analysis.checks import ramps, resends, results, validity, verdicts
+from monitor.analysis.checks import dominance, ramps, resends, results, validity, verdicts
 from monitor.analysis.checks.validity import Counted
 from monitor.errors import kind_and_place
 from monitor.report import (
     Action,
     Code,
+    Comparison,
     Decision,
     ExperimentReport,
     GuardrailStatus,
@@ -25,6 +26,7 @@ __all__ = [
     "Counted",
     "joined_notices",
     "reasons_for",
+    "sums_notices",
     "with_decisions",
     "with_notices",
     "withholding_notices",
@@ -34,6 +36,7 @@ BEFORE_COMPARING: list[Callable[[Counted], Iterable[Notice]]] = [
     validity.unread_partitions,
     validity.partly_pruned,
     validity.sample_ratio,
+    validity.incomplete_sketch,
     validity.mixed_users,
     validity.outcomes_before_exposure,
     validity.missing_values,
@@ -41,6 +44,11 @@ BEFORE_COMPARING: list[Callable[[Counted], Iterable[Notice]]] = [
     ramps.users_moved_by_ramp,
 ]
 """They see what was counted. A comparison that a notice with a `Reason` covers has no verdict."""
+
+ON_THE_SUMS: list[Callable[[Counted, Sequence[Comparison]], Iterable[Notice]]] = [
+    dominance.dominant_users,
+]
+"""They see one edition's sums and its comparisons, and withhold no verdict."""
 
 ON_THE_VERDICTS: list[Callable[[ExperimentReport], Iterable[Notice]]] = [
     results.unready_metrics,
@@ -83,6 +91,23 @@ def withholding_notices(counted: Counted) -> tuple[Notice, ...]:
     return tuple(replace(each, holds=()) if each.code in waived else each for each in notices)
 
 
+def sums_notices(counted: Counted, comparisons: Sequence[Comparison]) -> tuple[Notice, ...]:
+    """Runs the checks on an edition's sums and comparisons."""
+    notices: list[Notice] = []
+    for check in ON_THE_SUMS:
+        try:
+            notices += check(counted, comparisons)
+        except Exception as error:
+            notices.append(_skipped(check.__name__, error))
+    return tuple(notices)
+
+
+def _skipped(check: str, error: Exception) -> Notice:
+    text = f"the check {check} failed with {kind_and_place(error)}, so its warnings may be missing"
+    remedy = "report this. No figure is affected"
+    return Notice(Code.CHECK_SKIPPED, Severity.WARNING, text, remedy, subject=check)
+
+
 def reasons_for(notices: Iterable[Notice], metric: str, variant: str) -> tuple[Reason, ...]:
     """Why these notices withhold one comparison's verdict."""
     codes = (each.code for each in notices if each.holds and each.covers(metric, variant))
@@ -115,12 +140,7 @@ def with_notices(report: ExperimentReport) -> ExperimentReport:
         try:
             notices += check(report)
         except Exception as error:
-            text = f"the check {check.__name__} failed with {kind_and_place(error)}"
-            text += ", so its warnings may be missing"
-            remedy = "report this. No figure is affected"
-            notice = Notice(
-                Code.CHECK_SKIPPED, Severity.WARNING, text, remedy, subject=check.__name__
-            )
+            notice = _skipped(check.__name__, error)
             if check in ON_THE_VERDICTS:
                 notice = replace(notice, severity=Severity.ERROR, holds=(Action.SHIP,))
             notices.append(notice)

@@ -13,13 +13,14 @@ from monitor.config import Definition
 from monitor.counting.population import Population
 from monitor.counting.sums import Tally
 from monitor.metrics.estimate import PairCells, pair_cells, pair_places, pair_users
-from monitor.report import Coverage, Notice, PhaseReport, Reason
+from monitor.report import Code, Coverage, Notice, PhaseReport, Reason, Severity
 from monitor.stats.estimators import divide
 from monitor.stats.strata import gap_in_shares
 
 _EARLY_P_VALUE = 0.0005  # over all measures and leads; it is looked at again as users come
 _EARLY_GAP = 0.03  # the standard error of a rate of 0.1%; a smaller gap moves no verdict
 _MOST_MISSING = 0.01  # of a measure's events
+_NOTABLE_GAP = 0.02  # of the users; it doubles the variance of the split
 _MOST_MIXED = 0.01  # of the smaller arm's users
 
 
@@ -55,6 +56,18 @@ def sample_ratio(counted: Counted) -> Iterator[Notice]:
             plan = ", ".join(f"{variant} {share:.1%}" for variant, share in phase.shares.items())
             text = f"sample-ratio mismatch{place}; the planned split is {plan}"
             yield replace(Reason.SAMPLE_RATIO_MISMATCH.notice(), text=text, subject=number)
+
+
+def incomplete_sketch(counted: Counted) -> Iterator[Notice]:
+    """It withholds nothing. The sample-ratio test stays valid, but needs a larger mismatch."""
+    coverage, gap = counted.coverage, counted.population.sketch_gaps.max()
+    if gap > _NOTABLE_GAP and not (coverage.partitions_missing or coverage.partitions_behind):
+        text = (
+            f"the sketch of users is wrong about {gap:.0%} of them, as after an upgrade or an "
+            "edit, so a small sample-ratio mismatch may not show"
+        )
+        remedy = "it fades as users come; abmonitor analyze on the events tests every user"
+        yield Notice(Code.SKETCH_INCOMPLETE, Severity.INFO, text, remedy)
 
 
 def mixed_users(counted: Counted) -> Iterator[Notice]:

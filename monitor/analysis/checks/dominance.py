@@ -1,0 +1,139 @@
+"""The check for a user, such as a robot, who has a large part of a measure in an arm.
+
+It looks only at the sums, so every replica finds the same. `events.diagnosis.heavy` adds the id.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import product
+from math import sqrt
+
+import numpy as np
+
+from monitor.analysis.checks.validity import Counted
+from monitor.arrays import Floats
+from monitor.config.measures import USERS
+from monitor.metrics.estimate import PairCells, pair_cells
+from monitor.report import Action, Code, Comparison, Notice, Reason, Severity
+from monitor.stats.comparison import MIN_EFFECTIVE_USERS
+from monitor.stats.dominance import DominatedSum, LargestUser, largest_user, may_follow_one_user
+from monitor.stats.estimators import divide
+from monitor.stats.intervals import bootstrap_se
+
+_PLENTY = 200  # equal users that the others are worth; among fewer, skewed data has such users
+_NOTABLE_SHARE = 0.05
+_TOO_LONG = 20  # times the data so far, before a user who adds no more is outweighed
+_NO_CUSTOMER = 10  # times the deviation of the others' sum, which a big spender seldom reaches
+_CROWD = 500  # users for each that a count is worth, which skewed activity alone does not reach
+_REMEDY = (
+    "list robots in events.ignore_users, or give the measure a cap, with per_user: true. The id "
+    "is given by a replica that reads more of the user's events, or by abmonitor analyze on them"
+)
+
+
+def dominant_users(counted: Counted, comparisons: Sequence[Comparison]) -> Iterator[Notice]:
+    """An error for each goal or guardrail that such a user keeps from a verdict, or a warning."""
+    definition, settings = counted.definition, counted.definition.settings
+    unready = {(c.variant, c.metric) for c in comparisons if Reason.TOO_LITTLE_DATA in c.reasons}
+    deciding, found = {*settings.metrics, *settings.guardrails}, list[Notice]()
+    for variant, cells in zip(definition.treatments, pair_cells(definition), strict=True):
+        is_suspect = may_follow_one_user(sums := counted.tally.sums[cells].sum(axis=0))
+        for name in definition.summed_metrics:
+            metric = definition.config.metrics[name]
+            is_waiting = name in deciding and (variant, name) in unready
+            for measure, arm in product(metric.measures, range(2)):
+                if measure != USERS and (
+                    is_waiting or is_suspect[arm, definition.columns[measure]]
+                ):
+                    own = _ArmTotal(counted, cells, sums, measure, arm)
+                    blocks = is_waiting and own.is_too_few(measure == metric.denominator)
+                    found += own.notices(variant, name if blocks else None)
+    holding = {notice.subject for notice in found if notice.holds}
+    shown = (notice for notice in found if notice.holds or notice.subject not in holding)
+    yield from {notice.identity: notice for notice in shown}.values()
+
+
+class _ArmTotal:
+    """One measure in one arm of a pair, over the phases that the two share."""
+
+    def __init__(
+        self, counted: Counted, cells: PairCells, sums: Floats, measure: str, arm: int
+    ) -> None:
+        """`sums` are the pair's, as [arm, measure, 1 + M]."""
+        self._counted, self._column = counted, counted.definition.columns[measure]
+        self._phases, self._variant = cells[0][:, 0], cells[1].item(arm)
+        self._own, self._other = sums[arm, self._column], sums[1 - arm, self._column]
+        users = counted.population.users[cells].sum(axis=0)
+        self._users, self._smaller_part = users.item(arm), users.min() / max(1, users.sum())
+        self._subject = DominatedSum(measure, counted.definition.variants[self._variant], self._own)
+
+    def notices(self, variant: str, unready: str | None) -> Iterator[Notice]:
+        """`unready` is the metric that this measure keeps from a verdict, if it does."""
+        if self._users < _PLENTY:
+            return
+        subject = self._subject
+        place = f"the measure {subject.measure} in {subject.variant}"
+        user = largest_user(self._own) if may_follow_one_user(self._own) else None
+        if user and user.rest_worth >= _PLENTY:
+            text = f"one user has about {user.share:.0%} of {place}"
+            is_error = unready and self._lasts(user)
+        else:
+            user, text = None, f"a few users have much of {place}"
+            is_error = unready and self._has_robots()
+        notice = Notice(Code.DOMINANT_USER, Severity.WARNING, text, _REMEDY, subject=subject)
+        if is_error:
+            text += f", which keeps {unready} from a verdict"
+            notice = replace(notice, severity=Severity.ERROR, holds=(Action.SHIP,))
+            yield replace(notice, text=text, variant=variant, metric=unready)
+        elif user and (unready or user.share >= _NOTABLE_SHARE):
+            yield replace(notice, text=f"{text}, which widens its intervals")
+
+    def is_too_few(self, is_denominator: bool) -> bool:
+        """Whether this measure is worth too few users for a verdict, as `compare` judges it."""
+        own, other = (np.copysign(1, totals[0]) * totals for totals in (self._own, self._other))
+        part = self._smaller_part
+        if is_denominator:
+            if _worth(own) < MIN_EFFECTIVE_USERS:
+                return True
+            part = min(part, divide(min(own[0], other[0]), own[0] + other[0]).item())
+        return bool(_worth(own + other) * part < MIN_EFFECTIVE_USERS)
+
+    def _lasts(self, user: LargestUser) -> bool:
+        """Whether waiting will not help, as it does after one large order among ordinary ones."""
+        twin = largest_user(self._other)
+        rest = abs(user.rest) + abs(twin.rest if twin else self._other.item(0))
+        variance = twin.rest_variance if twin else bootstrap_se(self._other).item() ** 2
+        worth = rest**2 / (user.rest_variance + variance)
+        if worth * self._smaller_part < MIN_EFFECTIVE_USERS:
+            return False  # there would be no verdict yet without this user either
+        growth = (sqrt(MIN_EFFECTIVE_USERS / self._smaller_part) - 1) * abs(user.total) / rest
+        is_extreme = abs(user.total) >= _NO_CUSTOMER * sqrt(user.rest_variance)
+        return growth >= _TOO_LONG or self._is_count() or (is_extreme and self._keeps_adding(user))
+
+    def _is_count(self) -> bool:
+        """Whether each event adds 1, so that a large total takes very many events."""
+        if not self._counted.definition.measures[self._column].value:
+            return True
+        counts = self._counted.tally.missing_by_arm[self._phases, self._variant, self._column]
+        events, missing = counts.sum(axis=0).tolist()
+        return bool(self._own[0] == events - missing)
+
+    def _keeps_adding(self, user: LargestUser) -> bool:
+        """Whether the user's total is spread over the timeline, with under half in any slice."""
+        if not len(timeline := self._counted.tally.timeline):
+            return False
+        slices = timeline.sums[:, self._phases, self._variant, self._column].sum(axis=1)
+        steps = user.weights[: slices.shape[-1] - 1] - 1
+        parts = divide((slices[:, 1:] - slices[:, :1]) @ steps, steps @ steps * user.total)
+        return bool(parts.sum() > 0.5 and parts.max() < 0.5 * parts.sum())
+
+    def _has_robots(self) -> bool:
+        """Whether a count that ordinary users add to is worth next to none of the arm's users."""
+        worth, is_common = _worth(self._own), self._own.item(0) >= self._users
+        is_few = _CROWD * worth <= self._users and worth < 2 * MIN_EFFECTIVE_USERS
+        return is_common and is_few and self._is_count()
+
+
+def _worth(totals: Floats) -> float:
+    """The number of equal users that a sum [1 + M] is worth."""
+    return float(divide(totals[0], bootstrap_se(totals)) ** 2)
