@@ -18,7 +18,7 @@ from monitor.stats.sample_ratio import is_mismatch, sample_ratio_p_value, sketch
 from monitor.stats.user_sample import SAMPLE_SIZE, UserSample
 from monitor.stats.user_sketch import (
     REGISTERS,
-    CheckedCount,
+    CheckedCounts,
     count_variance,
     distinct_count,
     sampled_rank,
@@ -76,6 +76,7 @@ def sketched_false_alarms(share: float, users: int, looks: int, runs: int, seed:
     Only how many registers hold each value is simulated, as a Poisson stream of users moves it.
     """
     random, shares = np.random.default_rng(seed), np.array([1 - share, share])
+    none = np.zeros(2, np.int64)
     values = np.arange(int(np.log2(max(users / REGISTERS, 1))) + 14)
     histograms = np.zeros((runs, 2, len(values)), np.int64)
     histograms[..., 0], alarmed, before = REGISTERS, np.zeros(runs, np.bool_), 0.0
@@ -92,8 +93,8 @@ def sketched_false_alarms(share: float, users: int, looks: int, runs: int, seed:
         gaps = np.abs(np.diff(counts / shares)[:, 0]) / error
         rank = sampled_rank(int(2**64 * SAMPLE_SIZE / size))
         for run in np.flatnonzero((gaps > _WORTH_TESTING) & ~alarmed):
-            checked = [CheckedCount(count, 0, 0) for count in counts[run]]
-            found = sketched_ratio(checked, rank, np.zeros(2, np.int64), size / SAMPLE_SIZE, shares)
+            checked = CheckedCounts(counts[run], none, none, 2 ** (rank - 1))
+            found = sketched_ratio(checked, none, size / SAMPLE_SIZE, shares)
             alarmed[run] = is_mismatch(found.p_value, sampled=False)
     return float(alarmed.mean())
 

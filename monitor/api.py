@@ -7,6 +7,7 @@ from os import PathLike
 from typing import Any, Literal
 
 from monitor import calibration
+from monitor.analysis.checks.dominance import with_ids
 from monitor.analysis.offline import FileRun
 from monitor.calibration import DEFAULT_LOOKS, DEFAULT_TESTS, Calibration
 from monitor.config import Config, load_config, parse_config
@@ -71,7 +72,8 @@ def analyze(
         on_skipped(f"Warning: {finding}")
     run.finish()
     report = run.report()
-    return replace(report, experiments=findings.added_to(report.experiments))
+    named = (with_ids(each, findings.heavy_users.ids) for each in report.experiments)
+    return replace(report, experiments=findings.added_to(named))
 
 
 def calibrate(

@@ -12,7 +12,6 @@ from monitor.counting.sketch import UserSketch
 from monitor.counting.sums.axes import planned_shares
 from monitor.stats.sample_ratio import is_mismatch, sample_ratio_p_value, sketched_ratio
 from monitor.stats.user_sample import UserSample, distinct_users
-from monitor.stats.user_sketch import sampled_rank
 
 
 @dataclass(frozen=True, slots=True)
@@ -97,7 +96,7 @@ def population_of(
     for phase, own in sketched.items():
         gaps[phase] = own.gap
         if mismatches[phase] and own.p_value is not None:
-            users[phase] = np.where(shares[phase] > 0, own.users, users[phase])
+            users[phase] = np.maximum(own.users, has_sums[phase])
             distinct = users[0] if len(shares) == 1 else np.maximum(distinct, users[phase])
     return Population(
         shares=shares,
@@ -117,7 +116,7 @@ class SketchedPhase(NamedTuple):
     """What a sketch says of one phase."""
 
     users: Floats
-    """By variant; 0 for a closed one."""
+    """By variant."""
     gap: float
     """The share of the sampled users on whom it is wrong."""
     p_value: float | None
@@ -130,15 +129,13 @@ def sketched_phase(
     sketch: UserSketch, phase: int, sample: UserSample, mixed: Ints, shares: Floats
 ) -> SketchedPhase:
     """`mixed` are each variant's sampled users who were also seen in another."""
-    is_open, users = shares > 0, np.zeros(len(shares))
-    counts = sketch.checked(phase, np.flatnonzero(is_open).tolist(), sample)
-    users[is_open], compared, differing = np.array(counts).T
-    rank, per_entry = sampled_rank(sample.ceiling), sample.users_per_entry
-    p_value, effect = sketched_ratio(counts, rank, mixed[is_open], per_entry, shares[is_open])
+    is_open, per_entry = shares > 0, sample.users_per_entry
+    counts = (whole := sketch.checked(phase, sample)).of(is_open)
+    p_value, effect = sketched_ratio(counts, mixed[is_open], per_entry, shares[is_open])
     has_strays = mixed.any() or sample.counts[:, ~is_open[: sample.counts.shape[1]]].any()
     return SketchedPhase(
-        users=users,
-        gap=float(differing.sum() / max(1, compared.sum())),
+        users=whole.users,
+        gap=float(counts.differing.sum() / max(1, counts.compared.sum())),
         p_value=p_value if 2 * effect < per_entry else None,
         is_enough=not has_strays,
     )

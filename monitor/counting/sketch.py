@@ -3,8 +3,6 @@
 It stands beside the tally, because it merges by union and cannot be subtracted.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from monitor.arrays import Ints
@@ -12,14 +10,7 @@ from monitor.config import Definition
 from monitor.counting.sums.axes import Projection, phases_of, rearranged
 from monitor.events.rows import Rows
 from monitor.stats.user_sample import UserSample
-from monitor.stats.user_sketch import (
-    REGISTERS,
-    CheckedCount,
-    Registers,
-    add_users,
-    checked_count,
-    sampled_rank,
-)
+from monitor.stats.user_sketch import REGISTERS, CheckedCounts, Registers, add_users, checked_counts
 
 
 class UserSketch:
@@ -34,7 +25,7 @@ class UserSketch:
     def registers(self, phase: int) -> Registers:
         """One phase's, to be raised."""
         if phase not in self.phases:
-            self.phases[phase] = np.zeros((len(self._definition.variants), REGISTERS), np.uint8)
+            self.phases[phase] = self._empty()
         return self.phases[phase]
 
     def add(self, rows: Rows) -> dict[int, Ints]:
@@ -59,24 +50,9 @@ class UserSketch:
             flat[places] = np.maximum(own, ranks)
             self.revision += 1
 
-    def checked(
-        self, phase: int, variants: Sequence[int], sample: UserSample
-    ) -> list[CheckedCount]:
-        """The users of some variants in a phase, checked against its sample, which is full."""
-        registers, rank = self.phases.get(phase), sampled_rank(sample.ceiling)
-        return [
-            checked_count(
-                np.zeros(REGISTERS, np.uint8) if registers is None else registers[variant],
-                sample.seeds_in(variant),
-                rank,
-            )
-            for variant in variants
-        ]
-
-    def errors(self, phase: int, sample: UserSample) -> int:
-        """In how many registers it differs from what a phase's sample shows."""
-        variants = range(len(self._definition.variants))
-        return sum(count.differing for count in self.checked(phase, variants, sample))
+    def checked(self, phase: int, sample: UserSample) -> CheckedCounts:
+        """A phase's users, checked against its sample, which is full."""
+        return checked_counts(self.phases[phase] if phase in self.phases else self._empty(), sample)
 
     def projected(self, definition: Definition, onto: Projection) -> "UserSketch":
         """A copy on the axes of a later definition."""
@@ -85,3 +61,6 @@ class UserSketch:
             ranks = rearranged(registers, onto.variants).reshape(-1)
             moved.merge(onto.phase_targets[phase], slice(None), ranks)
         return moved
+
+    def _empty(self) -> Registers:
+        return np.zeros((len(self._definition.variants), REGISTERS), np.uint8)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from monitor.analysis import Provenance, report_experiment
+from monitor.analysis.checks.dominance import with_ids
 from monitor.config import Config, Experiment
 from monitor.config.base import microseconds
 from monitor.counting.sums import Tally, empty_tally
@@ -71,7 +72,9 @@ class Results:
                     log.exception("Experiment %s is set aside: %s", name, fault)
         self._last, self._failed, faults = worked, failed, faults | failed
         reports = findings.added_to(
-            _set_aside(name, settings, faults[name]) if name in faults else worked[name].report
+            _set_aside(name, settings, faults[name])
+            if name in faults
+            else with_ids(worked[name].report, findings.heavy_users.ids)
             for name, settings in config.experiments.items()
         )
         self._log_new_notices(reports)

@@ -116,7 +116,8 @@ class Sketches:
             else:
                 if phase in sketch.phases:
                     offered.merge(phase, slice(None), sketch.phases[phase].reshape(-1))
-                if offered.errors(phase, sample) > sketch.errors(phase, sample):
+                errors = [own.checked(phase, sample).differing.sum() for own in (offered, sketch)]
+                if errors[0] > errors[1]:
                     continue
             before = sketch.revision
             sketch.merge(phase, slice(None), offered.phases[phase].reshape(-1))

@@ -46,6 +46,7 @@ class DominatedSum:
 
     measure: str
     variant: str
+    salt: int
     totals: Floats = field(compare=False, repr=False)
     """[1 + M]"""
 

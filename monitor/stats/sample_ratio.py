@@ -1,6 +1,5 @@
 """The sequential sample-ratio test of Lindon and Malek: Dirichlet-multinomial against the plan."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy.special import gammaln, xlogy
 
 from monitor.arrays import Floats, Ints
-from monitor.stats.user_sketch import CheckedCount, count_variance
+from monitor.stats.user_sketch import CheckedCounts, count_variance
 
 PRIOR_STRENGTH = 100
 _ALPHA = 0.001
@@ -55,15 +54,15 @@ class SketchedRatio(NamedTuple):
 
 
 def sketched_ratio(
-    counts: Sequence[CheckedCount], rank: int, mixed: Ints, users_per_entry: float, shares: Floats
+    counts: CheckedCounts, mixed: Ints, users_per_entry: float, shares: Floats
 ) -> SketchedRatio:
-    """The test on the open arms' sketches, which were checked against the sample at `rank`.
+    """The test on the open arms' sketches.
 
     `mixed` are each arm's sampled users who were also seen in another. Each count is divided by its
     design effect, so that it varies as that many exactly counted users would.
     """
-    seen, _, differing = np.array(counts, np.float64).T
-    users = _apportioned(seen, mixed * users_per_entry, shares)
+    seen, _, differing, scale = counts
+    users = _apportioned(seen, np.multiply(mixed, users_per_entry), shares)
     planned = np.maximum(shares * users.sum(), 1.0)
     # A small arm may show none of a gap that all arms have.
     doubtful = np.maximum(differing, shares * differing.sum())
@@ -74,8 +73,7 @@ def sketched_ratio(
         doubtful += mixed
     # An arm's excess may be users who are mixed or were taken back, and of whom none is sampled.
     doubtful = (np.sqrt(doubtful) + _UNSEEN_EXCESS * (users > planned)) ** 2
-    scale = 2 ** (rank - 1)
-    errors = count_variance(np.maximum(seen, planned)) + doubtful * scale * (scale - 1)
+    errors = count_variance(np.maximum(seen, planned)) + doubtful * scale * (scale - 1.0)
     effects = 1 + errors / planned
     p_value = sample_ratio_p_value(users / effects, shares / effects / (shares / effects).sum())
     effect = float(effects @ (1 - shares)) / (len(shares) - 1)

@@ -63,11 +63,6 @@ class UserSample:
             bits += (events > 0) * (1 << variant)
         return bits
 
-    def seeds_in(self, variant: int) -> Hashes:
-        if variant >= self.counts.shape[1]:
-            return self.seeds[:0]
-        return self.seeds.compress(self.counts[:, variant] > 0)
-
     def including(self, seeds: Hashes, variants: Ints) -> "UserSample":
         rows = (seeds < np.uint64(self.ceiling)).nonzero()[0]
         if not len(rows):

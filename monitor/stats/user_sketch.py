@@ -15,7 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from monitor.arrays import Floats, Hashes, Ints
+from monitor.arrays import Flags, Floats, Hashes, Ints
+from monitor.stats.user_sample import UserSample
 
 Registers = NDArray[np.uint8]
 
@@ -71,14 +72,21 @@ def count_variance(users: Floats) -> Floats:
     return users**2 / REGISTERS * (0.51 + 0.57 * load / (load + 2.6))
 
 
-class CheckedCount(NamedTuple):
-    """One variant's users by its sketch, corrected by what the user sample shows of that."""
+class CheckedCounts(NamedTuple):
+    """Each variant's users by its sketch, corrected by what the user sample shows of that."""
 
-    users: float
-    compared: int
+    users: Floats
+    compared: Ints
     """The registers of a sampled rank, in the sketch or by the sample."""
-    differing: int
+    differing: Ints
     """Those of them in which the two disagree."""
+    scale: int
+    """The users that each of those stands for."""
+
+    def of(self, chosen: Flags) -> "CheckedCounts":
+        return CheckedCounts(
+            self.users[chosen], self.compared[chosen], self.differing[chosen], self.scale
+        )
 
 
 def sampled_rank(ceiling: int) -> int:
@@ -86,23 +94,32 @@ def sampled_rank(ceiling: int) -> int:
     return min(66 - ceiling.bit_length(), HIGHEST_RANK)
 
 
-def checked_count(registers: Registers, sampled: Hashes, rank: int) -> CheckedCount:
-    """`sampled` are the sorted seeds of the variant's sampled users, and `rank` is the sample's."""
-    sampled = sampled[: sampled.searchsorted(_RAISED_BELOW[rank - 1])]
-    by_sample = np.zeros(REGISTERS, np.uint8)
-    np.maximum.at(by_sample, places_of(sampled), ranks_of(sampled))
-    places = (registers >= rank).nonzero()[0]
-    high, due = registers.take(places), by_sample.take(places)
+def checked_counts(registers: Registers, sample: UserSample) -> CheckedCounts:
+    """From registers [variant, register] and the sample of the same users, which is full."""
+    rank, count = sampled_rank(sample.ceiling), len(registers)
+    seeds = sample.seeds[: sample.seeds.searchsorted(_RAISED_BELOW[rank - 1])]
+    places, ranks, by_sample = places_of(seeds), ranks_of(seeds), np.zeros_like(registers)
+    for own, events in zip(by_sample, sample.counts[: len(seeds)].T, strict=False):
+        np.maximum.at(own, places, ranks * (events > 0))
+    places = np.flatnonzero(registers >= rank)
+    variants, high, due = places >> _PLACE_BITS, registers.take(places), by_sample.take(places)
+    histograms = np.bincount(64 * variants + high, minlength=64 * count).reshape(count, 64)
     # Counting the few low values one by one is quicker than a bincount of all registers.
-    histogram = np.bincount(high, minlength=rank)
-    below = [np.count_nonzero(registers <= value) for value in range(rank - 1)]
-    histogram[:rank] = np.diff([0, *below, REGISTERS - len(high)])
-    expected = int(np.count_nonzero(by_sample))
-    lacking = expected - int(np.count_nonzero(due))
+    for value in range(rank - 1):
+        histograms[:, value] = list(map(np.count_nonzero, registers == value))
+    histograms[:, rank - 1] = REGISTERS - histograms.sum(axis=1)
+    found, expected = (
+        histograms[:, rank:].sum(axis=1),
+        np.array([*map(np.count_nonzero, by_sample)]),
+    )
+    wrong = (high != due).nonzero()[0]
+    surplus = np.bincount(variants[wrong[due[wrong] == 0]], minlength=count)
+    lacking, scale = expected - found + surplus, 2 ** (rank - 1)
     # Each count of occupied registers is turned into users, as some users share a register.
-    correction = REGISTERS * log(max(1, REGISTERS - len(high)) / (REGISTERS - expected))
-    return CheckedCount(
-        users=max(0.0, distinct_count(histogram).item() + correction * 2 ** (rank - 1)),
-        compared=len(high) + lacking,
-        differing=lacking + int(np.count_nonzero(high != due)),
+    correction = REGISTERS * np.log(np.maximum(1, REGISTERS - found) / (REGISTERS - expected))
+    return CheckedCounts(
+        users=np.maximum(0.0, distinct_count(histograms) + correction * scale),
+        compared=found + lacking,
+        differing=lacking + np.bincount(variants[wrong], minlength=count),
+        scale=scale,
     )

@@ -10,6 +10,7 @@ import yaml
 
 from benchmarks.statistics_dominance import simulated, watched
 from monitor import analyze, as_json
+from monitor.analysis.checks.dominance import with_ids
 from monitor.events.diagnosis.findings import Findings
 from monitor.events.diagnosis.heavy import LONGEST_ID
 from monitor.export.prometheus import exposition
@@ -94,14 +95,15 @@ def test_several_robots_of_different_sizes_are_all_named():
 
 def test_without_an_id_the_notice_stands_and_no_other_heavy_user_is_blamed():
     records = traffic({"robot": ("A", 0.15), "keen": ("B", 0.02)})
-    report = fold_offline(config_with(), records).report()
+    report = fold_offline(config_with(), records).report().experiment("ranker")
     others = [record for record in records if record["user_id"] != "robot"]
-    [unnamed] = feed(Findings(), others, config_with(), 1000).added_to(report.experiments)
+    unnamed = with_ids(report, feed(Findings(), others, config_with(), 1000).heavy_users.ids)
     [notice] = notices_of(unnamed)
     assert notice.holds == ("ship",)
     assert "keen" not in notice.sentence
     assert "abmonitor analyze" in notice.remedy
-    [named] = feed(Findings(), records, config_with(), 1000).added_to(report.experiments)
+    assert with_ids(report, Findings().heavy_users.ids) == report
+    named = with_ids(report, feed(Findings(), records, config_with(), 1000).heavy_users.ids)
     assert [each.identity for each in notices_of(named)] == [notice.identity]
     assert advised(notices_of(named)[0].remedy) == ["robot"]
 

@@ -59,10 +59,10 @@ def assert_no_crash_could_lose_users(cluster, config):
     for record in cluster.read(f"{config['kafka']['group']}-state"):
         catalog.read(StateRecord(record, key := decode_key(record.key()), record.value()))
         if key.is_snapshot and (sample := catalog.snapshots(edition)[key.source].tally.samples):
-            for variant, registers in enumerate(catalog.sketch(edition).registers(0)):
-                seeds = sample[EVERYONE].seeds_in(variant)
-                assert np.all(registers[places_of(seeds)] >= ranks_of(seeds))
-                checked += len(seeds)
+            users, variants = sample[EVERYONE].counts.nonzero()
+            seeds, registers = sample[EVERYONE].seeds[users], catalog.sketch(edition).registers(0)
+            assert np.all(registers[variants, places_of(seeds)] >= ranks_of(seeds))
+            checked += len(seeds)
     assert checked > 4096
 
 

@@ -1,9 +1,11 @@
 """The check for a user, such as a robot, who has a large part of a measure in an arm.
 
-It looks only at the sums, so every replica finds the same. `events.diagnosis.heavy` adds the id.
+It looks only at the sums, so every replica finds the same. `with_ids` then adds the id, in a
+process that has met it.
 """
 
-from collections.abc import Iterator, Sequence
+import json
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
 from math import sqrt
@@ -13,17 +15,27 @@ import numpy as np
 from monitor.analysis.checks.validity import Counted
 from monitor.arrays import Floats
 from monitor.config.measures import USERS
+from monitor.events.diagnosis.heavy import LONGEST_ID
 from monitor.metrics.estimate import PairCells, pair_cells
-from monitor.report import Action, Code, Comparison, Notice, Reason, Severity
+from monitor.report import Action, Code, Comparison, ExperimentReport, Notice, Reason, Severity
 from monitor.stats.comparison import MIN_EFFECTIVE_USERS
-from monitor.stats.dominance import DominatedSum, LargestUser, largest_user, may_follow_one_user
+from monitor.stats.dominance import (
+    DominatedSum,
+    LargestUser,
+    confirmed_users,
+    largest_user,
+    may_follow_one_user,
+)
 from monitor.stats.estimators import divide
 from monitor.stats.intervals import bootstrap_se
+from monitor.stats.weights import user_seeds
+from monitor.text import printable
 
 _PLENTY = 200  # equal users that the others are worth; among fewer, skewed data has such users
 _NOTABLE_SHARE = 0.05
 _TOO_LONG = 20  # times the data so far, before a user who adds no more is outweighed
 _NO_CUSTOMER = 10  # times the deviation of the others' sum, which a big spender seldom reaches
+_LEAST_NAMED = 0.01  # of the arm's measure
 _CROWD = 500  # users for each that a count is worth, which skewed activity alone does not reach
 _REMEDY = (
     "list robots in events.ignore_users, or give the measure a cap, with per_user: true. The id "
@@ -53,6 +65,35 @@ def dominant_users(counted: Counted, comparisons: Sequence[Comparison]) -> Itera
     yield from {notice.identity: notice for notice in shown}.values()
 
 
+def with_ids(
+    report: ExperimentReport, heavy_users: Callable[[str], Mapping[int, str]]
+) -> ExperimentReport:
+    """The report with its dominant users named. `heavy_users` gives an experiment's ids by hash."""
+    if all(notice.code is not Code.DOMINANT_USER for notice in report.notices):
+        return report
+    ids = heavy_users(report.name)
+    return replace(report, notices=tuple(_named(notice, ids) for notice in report.notices))
+
+
+def _named(notice: Notice, ids: Mapping[int, str]) -> Notice:
+    if not isinstance(subject := notice.subject, DominatedSum):
+        return notice
+    seeds, texts = user_seeds(np.array(list(ids), np.uint64), subject.salt), list(ids.values())
+    totals = confirmed_users(subject.totals, seeds)
+    whole = sum(map(abs, totals.values())) + abs(subject.totals[0] - sum(totals.values()))
+    found = [texts[at] for at, total in totals.items() if abs(total) >= _LEAST_NAMED * whole]
+    if not found:
+        return notice
+    listed, are_many = ", ".join(map(_quoted, found)), len(found) > 1
+    text = f"{notice.text}. The largest {'users are' if are_many else 'user is'} {listed}"
+    remedy = f"to leave {'them' if are_many else 'this user'} out, set events.ignore_users: "
+    remedy += f"[{listed}]"
+    if max(map(len, found)) > LONGEST_ID:
+        remedy += f" with the whole id, of which {LONGEST_ID} characters are shown"
+    remedy += f"; or give {subject.measure} a cap, with per_user: true"
+    return replace(notice, text=text, remedy=remedy)
+
+
 class _ArmTotal:
     """One measure in one arm of a pair, over the phases that the two share."""
 
@@ -65,7 +106,8 @@ class _ArmTotal:
         self._own, self._other = sums[arm, self._column], sums[1 - arm, self._column]
         users = counted.population.users[cells].sum(axis=0)
         self._users, self._smaller_part = users.item(arm), users.min() / max(1, users.sum())
-        self._subject = DominatedSum(measure, counted.definition.variants[self._variant], self._own)
+        name, salt = counted.definition.variants[self._variant], counted.definition.salt
+        self._subject = DominatedSum(measure, name, salt, self._own)
 
     def notices(self, variant: str, unready: str | None) -> Iterator[Notice]:
         """`unready` is the metric that this measure keeps from a verdict, if it does."""
@@ -137,3 +179,13 @@ class _ArmTotal:
 def _worth(totals: Floats) -> float:
     """The number of equal users that a sum [1 + M] is worth."""
     return float(divide(totals[0], bootstrap_se(totals)) ** 2)
+
+
+def _quoted(user: str) -> str:
+    r"""An id as YAML reads it back, and as no terminal or log can mistake it.
+
+    >>> print(_quoted('caf\u00e9 "1"\n\x9b'))
+    "café \"1\"\n\x9b"
+    """
+    shown = user if len(user) <= LONGEST_ID else user[:LONGEST_ID] + "..."
+    return printable(json.dumps(shown, ensure_ascii=False))

@@ -14,7 +14,7 @@ from monitor.events.diagnosis.repeats import EVENT_IDS, RepeatedIds, RepeatingIt
 from monitor.events.diagnosis.sample import Finding, Sample
 from monitor.events.diagnosis.unclaimed import DEVICE_IDS, CaseTwins, ChangingIds, Clocks
 from monitor.events.extraction import Extraction, Extractor
-from monitor.report import Code, EventCode, ExperimentReport
+from monitor.report import EventCode, ExperimentReport
 from monitor.text import printable
 
 log = logging.getLogger(__name__)
@@ -45,9 +45,9 @@ class Findings:
 
     def __init__(self, *, is_live: bool = False) -> None:
         self._is_live = is_live
-        self._heavy = HeavyUsers(is_live=is_live)
+        self.heavy_users = HeavyUsers(is_live=is_live)
         self._checks: list[_Check] = [
-            self._heavy,
+            self.heavy_users,
             NearNames(),
             RepeatingItems(),
             Clocks(is_live=is_live),
@@ -78,11 +78,7 @@ class Findings:
         return [printable(each.heading) + each.notice.sentence for each in shown]
 
     def added_to(self, reports: Iterable[ExperimentReport]) -> tuple[ExperimentReport, ...]:
-        """The reports, each with a notice for every finding that bears on its experiment.
-
-        A notice on a dominant user gains the id, if this process has met it.
-        """
-        reports = [self._with_ids(report) for report in reports]
+        """The reports, each with a notice for every finding that bears on its experiment."""
         found = [(finding.experiments, finding.notice) for finding in self._findings()]
 
         def with_own(report: ExperimentReport) -> ExperimentReport:
@@ -90,14 +86,6 @@ class Findings:
             return replace(report, notices=(*report.notices, *own)) if own else report
 
         return tuple(map(with_own, reports))
-
-    def _with_ids(self, report: ExperimentReport) -> ExperimentReport:
-        is_wanted = any(notice.code is Code.DOMINANT_USER for notice in report.notices)
-        if is_wanted and self._heavy in self._checks:
-            with self._dropped_if_it_fails(self._heavy):
-                notices = tuple(self._heavy.named(report.name, each) for each in report.notices)
-                return replace(report, notices=notices)
-        return report
 
     def _findings(self) -> list[Finding]:
         found: list[Finding] = []

@@ -1,8 +1,6 @@
 """Remembering the ids of heavy users, to name one whom an experiment's sums show to dominate."""
 
-import json
 from collections.abc import Hashable, Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,16 +9,11 @@ from monitor.config import Definition
 from monitor.events.diagnosis.sample import Finding, Sample, edition_of
 from monitor.events.rows import Rows
 from monitor.events.values import scalar_text
-from monitor.report import Notice
-from monitor.stats.dominance import DominatedSum, confirmed_users
-from monitor.stats.weights import user_seeds
-from monitor.text import printable
 
 KEPT_EVENTS = 512
 LONGEST_ID = 200
 _HEAVY = 2.5 / KEPT_EVENTS  # of a measure: three of the kept events, where those are alike
 _LIVE_EXPERIMENTS = 4  # of a batch, so that the other checks keep their part of the time
-_LEAST_NAMED = 0.01  # of the arm's measure
 
 
 class _HeavyEvents:
@@ -29,8 +22,7 @@ class _HeavyEvents:
     So it holds a user's events in proportion to their share, in whatever order they came.
     """
 
-    def __init__(self, salt: int) -> None:
-        self.salt = salt
+    def __init__(self) -> None:
         self.ids: dict[int, str] = {}
         """By their hashes, those of the users who have a large part of it."""
         self.threshold = 0.0
@@ -80,7 +72,7 @@ class HeavyUsers:
         boosts = scales / (1 - self._random.random(rows.size))
         for column in range(len(definition.measures)):
             if (key := (definition.name, edition_of(definition), column)) not in self._kept:
-                self._kept[key] = _HeavyEvents(definition.salt)
+                self._kept[key] = _HeavyEvents()
             kept, sizes = self._kept[key], np.abs(rows.values[:, column])
             if len(new := (sizes * boosts > kept.threshold).nonzero()[0]):
                 sizes = sizes[new]
@@ -88,27 +80,10 @@ class HeavyUsers:
                     if text := _id_of(user, sample, rows, new):
                         kept.ids[user] = text[: LONGEST_ID + 1]
 
-    def named(self, experiment: str, notice: Notice) -> Notice:
-        """A notice on a dominant user with the id, if it is known. Any other stays as it is."""
-        if not isinstance(subject := notice.subject, DominatedSum):
-            return notice
-        own = [kept for key, kept in self._kept.items() if key[0] == experiment]
-        if not (ids := {user: text for kept in own for user, text in kept.ids.items()}):
-            return notice
-        seeds, texts = user_seeds(np.array(list(ids), np.uint64), own[0].salt), list(ids.values())
-        totals = confirmed_users(subject.totals, seeds)
-        whole = sum(map(abs, totals.values())) + abs(subject.totals[0] - sum(totals.values()))
-        found = [texts[at] for at, total in totals.items() if abs(total) >= _LEAST_NAMED * whole]
-        if not found:
-            return notice
-        listed, are_many = ", ".join(map(_quoted, found)), len(found) > 1
-        text = f"{notice.text}. The largest {'users are' if are_many else 'user is'} {listed}"
-        remedy = f"to leave {'them' if are_many else 'this user'} out, set events.ignore_users: "
-        remedy += f"[{listed}]"
-        if max(map(len, found)) > LONGEST_ID:
-            remedy += f" with the whole id, of which {LONGEST_ID} characters are shown"
-        remedy += f"; or give {subject.measure} a cap, with per_user: true"
-        return replace(notice, text=text, remedy=remedy)
+    def ids(self, experiment: str) -> dict[int, str]:
+        """An experiment's heavy users, by their hashes. An id is cut just after `LONGEST_ID`."""
+        own = (kept for key, kept in self._kept.items() if key[0] == experiment)
+        return {user: text for kept in own for user, text in kept.ids.items()}
 
 
 def _scales(definition: Definition) -> Floats:
@@ -130,13 +105,3 @@ def _id_of(user: int, sample: Sample, rows: Rows, among: Ints) -> str | None:
         # A slice converts only its own values, and an index the whole column.
         return scalar_text(columns.raw(sample.fields.user_paths)[event : event + 1][0])
     return None
-
-
-def _quoted(user: str) -> str:
-    r"""An id as YAML reads it back, and as no terminal or log can mistake it.
-
-    >>> print(_quoted('caf\u00e9 "1"\n\x9b'))
-    "café \"1\"\n\x9b"
-    """
-    shown = user if len(user) <= LONGEST_ID else user[:LONGEST_ID] + "..."
-    return printable(json.dumps(shown, ensure_ascii=False))
