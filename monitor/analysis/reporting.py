@@ -32,7 +32,7 @@ from monitor.arrays import Floats
 from monitor.config import Definition, Experiment
 from monitor.config.base import microseconds
 from monitor.counting.population import Population, population_of
-from monitor.counting.sketch import UserSketch
+from monitor.counting.sketch import Sketch
 from monitor.counting.sums import Tally, empty_tally
 from monitor.counting.sums.breakdowns import overall_histograms
 from monitor.counting.sums.ramps import as_compared
@@ -76,7 +76,7 @@ def report_experiment(
     later: Sequence[tuple[Definition, Tally, Coverage]] = (),
     provenance: Provenance | None = None,
     *,
-    sketch: UserSketch | None = None,
+    sketch: Sketch | None = None,
 ) -> ExperimentReport:
     """An experiment's results, from the sums of its first edition and of any `later` ones.
 
@@ -171,7 +171,7 @@ def _report_edition(
     coverage: Coverage,
     timing: Timing,
     is_partly_pruned: bool,
-    sketch: UserSketch | None = None,
+    sketch: Sketch | None = None,
 ) -> ExperimentReport:
     """One edition's figures, with only the notices that withhold its verdicts."""
     settings, since = definition.settings, definition.since

@@ -8,7 +8,7 @@ import numpy as np
 
 from monitor.arrays import Flags, Floats, Ints
 from monitor.config import Definition
-from monitor.counting.sketch import UserSketch
+from monitor.counting.sketch import Sketch
 from monitor.counting.sums.axes import planned_shares
 from monitor.stats.sample_ratio import is_mismatch, sample_ratio_p_value, sketched_ratio
 from monitor.stats.user_sample import UserSample, distinct_users
@@ -55,7 +55,7 @@ def population_of(
     sums: Floats,
     samples: Sequence[UserSample],
     mixed_users: int = 0,
-    sketch: UserSketch | None = None,
+    sketch: Sketch | None = None,
 ) -> Population:
     """Count the users: with a ledger from its sums, and otherwise from each phase's sample.
 
@@ -126,7 +126,7 @@ class SketchedPhase(NamedTuple):
 
 
 def sketched_phase(
-    sketch: UserSketch, phase: int, sample: UserSample, mixed: Ints, shares: Floats
+    sketch: Sketch, phase: int, sample: UserSample, mixed: Ints, shares: Floats
 ) -> SketchedPhase:
     """`mixed` are each variant's sampled users who were also seen in another."""
     is_open, per_entry = shares > 0, sample.users_per_entry

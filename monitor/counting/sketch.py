@@ -3,6 +3,8 @@
 It stands beside the tally, because it merges by union and cannot be subtracted.
 """
 
+from typing import Protocol
+
 import numpy as np
 
 from monitor.arrays import Ints
@@ -11,6 +13,13 @@ from monitor.counting.sums.axes import Projection, phases_of, rearranged
 from monitor.events.rows import Rows
 from monitor.stats.user_sample import UserSample
 from monitor.stats.user_sketch import REGISTERS, CheckedCounts, Registers, add_users, checked_counts
+
+_GROWTH = 1.05
+
+
+class Sketch(Protocol):
+    def checked(self, phase: int, sample: UserSample) -> CheckedCounts:
+        """A phase's users, checked against its sample, which is full."""
 
 
 class UserSketch:
@@ -51,7 +60,6 @@ class UserSketch:
             self.revision += 1
 
     def checked(self, phase: int, sample: UserSample) -> CheckedCounts:
-        """A phase's users, checked against its sample, which is full."""
         return checked_counts(self.phases[phase] if phase in self.phases else self._empty(), sample)
 
     def projected(self, definition: Definition, onto: Projection) -> "UserSketch":
@@ -64,3 +72,23 @@ class UserSketch:
 
     def _empty(self) -> Registers:
         return np.zeros((len(self._definition.variants), REGISTERS), np.uint8)
+
+
+class RecentCounts:
+    """A sketch whose counts of a phase are worked out again only once it has 5% more users.
+
+    Counting takes a tenth of a report's time, and an earlier count is as valid a look.
+    """
+
+    def __init__(self, sketch: UserSketch, since: float) -> None:
+        self.sketch, self.since = sketch, since
+        self.has_reused = False
+        self._last: dict[int, tuple[int, CheckedCounts]] = {}
+
+    def checked(self, phase: int, sample: UserSample) -> CheckedCounts:
+        last = self._last.get(phase)
+        if last and sample.ceiling <= last[0] < _GROWTH * sample.ceiling:
+            self.has_reused = True
+        else:
+            last = self._last[phase] = sample.ceiling, self.sketch.checked(phase, sample)
+        return last[1]

@@ -10,6 +10,7 @@ from monitor.analysis import Provenance, report_experiment
 from monitor.analysis.checks.dominance import with_ids
 from monitor.config import Config, Experiment
 from monitor.config.base import microseconds
+from monitor.counting.sketch import RecentCounts
 from monitor.counting.sums import Tally, empty_tally
 from monitor.editions.isolation import Isolation
 from monitor.events.diagnosis.findings import Findings
@@ -33,6 +34,7 @@ from monitor.text import printable
 log = logging.getLogger(__name__)
 
 _REUSE_SECONDS = 15  # a decision can change with the clock alone
+_USER_COUNTS_SECONDS = 30
 _QUIET_MICROSECONDS = 12 * 3600 * 10**6
 _QUIET_GAPS = 100
 
@@ -42,6 +44,7 @@ class _Worked(NamedTuple):
     report: ExperimentReport
     at: float
     sketch_revision: int
+    counts: RecentCounts
 
 
 class Results:
@@ -106,8 +109,12 @@ class Results:
         sums = [self._edition_sums(live, topics, read_before.get(live.id)) for live in editions]
         sketch = self._catalog.sketch(editions[0].edition)
         is_same = last and sketch.revision == last.sketch_revision and _are_same(sums, last.sums)
-        if last and is_same and now < last.at + _REUSE_SECONDS:
+        if last and is_same and now < last.at + _REUSE_SECONDS and not last.counts.has_reused:
             return last
+        # Once the input rests the counts are fresh, so that all replicas show the same.
+        counts = RecentCounts(sketch, now)
+        if last and not is_same and last.counts.sketch is sketch and _are_recent(last, now):
+            counts = last.counts
         first, *later = ((live.definition, tally, coverage) for live, tally, coverage in sums)
         edit_since = max(live.edition.edit_since or 0 for live in editions)
         coverage = combined([coverage for _, _, coverage in sums])
@@ -119,11 +126,11 @@ class Results:
             coverage = replace(coverage, whole_since=None)
         pruned_at = loss.pruned_at if loss else None
         provenance = Provenance(coverage, edit_since / 1e6 or None, pruned_at, is_older)
-        report = report_experiment(*first, later, provenance, sketch=sketch)
+        report = report_experiment(*first, later, provenance, sketch=counts)
         was_recounting = last and last.report.coverage.partitions_recounting
         if was_recounting and not (coverage.partitions_recounting or coverage.partitions_missing):
             log.info("Experiment %s has been counted again", name)
-        return _Worked(sums, report, now, sketch.revision)
+        return _Worked(sums, report, now, sketch.revision, counts)
 
     def _loss(self, editions: Sequence[LiveEdition], topics: Mapping[str, Topic]) -> Loss | None:
         """The last prune, if these editions lack some of what was pruned."""
@@ -182,6 +189,13 @@ def _set_aside(name: str, settings: Experiment, fault: SetAside) -> ExperimentRe
         start=settings.start.timestamp() if settings.start else None,
         end=settings.end.timestamp() if settings.end else None,
     )
+
+
+def _are_recent(last: _Worked, now: float) -> bool:
+    """Whether a report's counts of users are young, and were of all partitions."""
+    coverage = last.report.coverage
+    was_whole = not (coverage.partitions_missing or coverage.partitions_behind)
+    return was_whole and now < last.counts.since + _USER_COUNTS_SECONDS
 
 
 def _are_same(

@@ -53,9 +53,9 @@ class DominatedSum:
 
 def may_follow_one_user(totals: Floats) -> Flags:
     """A quick test of sums [..., 1 + M], which rules out nearly all that nobody dominates."""
-    replicates, plain = totals[..., 1:], totals[..., 0]
-    reach = np.minimum(plain - replicates.min(axis=-1), replicates.max(axis=-1) - plain)
-    is_floored: Flags = reach < _FLOOR * replicates.std(axis=-1)
+    gaps = totals[..., 1:] - totals[..., :1]
+    reach = np.minimum(-gaps.min(axis=-1), gaps.max(axis=-1))
+    is_floored: Flags = reach < _FLOOR * np.sqrt(np.vecdot(gaps, gaps) / gaps.shape[-1])
     return is_floored
 
 

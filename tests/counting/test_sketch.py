@@ -15,7 +15,7 @@ from benchmarks.statistics_sample_ratio import (
 from monitor.analysis import report_experiment
 from monitor.analysis.offline import OfflineRun
 from monitor.config.identity import own_config
-from monitor.counting.sketch import UserSketch
+from monitor.counting.sketch import RecentCounts, UserSketch
 from monitor.counting.sums import seeded
 from monitor.kafka.cluster import Source
 from monitor.service.sketches import Sketches
@@ -81,6 +81,18 @@ def test_a_mismatch_shows_the_sketch_s_users_in_its_phase_and_moves_no_value():
         plain.phases[0].users,
         plain.metric_values,
     )
+
+
+def test_recent_counts_lag_by_at_most_a_twentieth_of_the_users():
+    run, lags = OfflineRun(config_with()), []
+    recent = RecentCounts(run.sketches["test"], since=0)
+    for turn, users in enumerate([10_000] + [100] * 20):
+        run.add_rows("test", visitors(turn * 10**6, (0, 1), (users, 1), (users, 1)))
+        sample = run.tally("test").samples[""]
+        counts = (each.checked(0, sample).users.sum() for each in (recent, recent.sketch))
+        lags.append(1 - next(counts) / next(counts))
+    assert 0.02 < max(lags) < 0.06
+    assert recent.has_reused
 
 
 class Topic:

@@ -50,7 +50,7 @@ def dominant_users(counted: Counted, comparisons: Sequence[Comparison]) -> Itera
     deciding, found = {*settings.metrics, *settings.guardrails}, list[Notice]()
     for variant, cells in zip(definition.treatments, pair_cells(definition), strict=True):
         is_suspect = may_follow_one_user(sums := counted.tally.sums[cells].sum(axis=0))
-        for name in definition.summed_metrics:
+        for name in definition.summed_metrics if unready or is_suspect.any() else ():
             metric = definition.config.metrics[name]
             is_waiting = name in deciding and (variant, name) in unready
             for measure, arm in product(metric.measures, range(2)):
