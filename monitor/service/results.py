@@ -7,8 +7,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from monitor.analysis import Provenance, report_experiment
+from monitor.analysis.checks.dominance import with_ids
 from monitor.config import Config, Experiment
 from monitor.config.base import microseconds
+from monitor.counting.sketch import RecentCounts
 from monitor.counting.sums import Tally, empty_tally
 from monitor.editions.isolation import Isolation
 from monitor.events.diagnosis.findings import Findings
@@ -32,6 +34,7 @@ from monitor.text import printable
 log = logging.getLogger(__name__)
 
 _REUSE_SECONDS = 15  # a decision can change with the clock alone
+_USER_COUNTS_SECONDS = 30
 _QUIET_MICROSECONDS = 12 * 3600 * 10**6
 _QUIET_GAPS = 100
 
@@ -40,6 +43,8 @@ class _Worked(NamedTuple):
     sums: list[tuple[LiveEdition, Tally, Coverage]]
     report: ExperimentReport
     at: float
+    sketch_revision: int
+    counts: RecentCounts
 
 
 class Results:
@@ -70,7 +75,9 @@ class Results:
                     log.exception("Experiment %s is set aside: %s", name, fault)
         self._last, self._failed, faults = worked, failed, faults | failed
         reports = findings.added_to(
-            _set_aside(name, settings, faults[name]) if name in faults else worked[name].report
+            _set_aside(name, settings, faults[name])
+            if name in faults
+            else with_ids(worked[name].report, findings.heavy_users.ids)
             for name, settings in config.experiments.items()
         )
         self._log_new_notices(reports)
@@ -100,8 +107,14 @@ class Results:
         last, now = self._last.get(name), time.monotonic()
         read_before = {live.id: c.read_until for live, _, c in (last.sums if last else ())}
         sums = [self._edition_sums(live, topics, read_before.get(live.id)) for live in editions]
-        if last and now < last.at + _REUSE_SECONDS and _are_same(sums, last.sums):
+        sketch = self._catalog.sketch(editions[0].edition)
+        is_same = last and sketch.revision == last.sketch_revision and _are_same(sums, last.sums)
+        if last and is_same and now < last.at + _REUSE_SECONDS and not last.counts.has_reused:
             return last
+        # Once the input rests the counts are fresh, so that all replicas show the same.
+        counts = RecentCounts(sketch, now)
+        if last and not is_same and last.counts.sketch is sketch and _are_recent(last, now):
+            counts = last.counts
         first, *later = ((live.definition, tally, coverage) for live, tally, coverage in sums)
         edit_since = max(live.edition.edit_since or 0 for live in editions)
         coverage = combined([coverage for _, _, coverage in sums])
@@ -113,11 +126,11 @@ class Results:
             coverage = replace(coverage, whole_since=None)
         pruned_at = loss.pruned_at if loss else None
         provenance = Provenance(coverage, edit_since / 1e6 or None, pruned_at, is_older)
-        report = report_experiment(*first, later, provenance)
+        report = report_experiment(*first, later, provenance, sketch=counts)
         was_recounting = last and last.report.coverage.partitions_recounting
         if was_recounting and not (coverage.partitions_recounting or coverage.partitions_missing):
             log.info("Experiment %s has been counted again", name)
-        return _Worked(sums, report, now)
+        return _Worked(sums, report, now, sketch.revision, counts)
 
     def _loss(self, editions: Sequence[LiveEdition], topics: Mapping[str, Topic]) -> Loss | None:
         """The last prune, if these editions lack some of what was pruned."""
@@ -176,6 +189,13 @@ def _set_aside(name: str, settings: Experiment, fault: SetAside) -> ExperimentRe
         start=settings.start.timestamp() if settings.start else None,
         end=settings.end.timestamp() if settings.end else None,
     )
+
+
+def _are_recent(last: _Worked, now: float) -> bool:
+    """Whether a report's counts of users are young, and were of all partitions."""
+    coverage = last.report.coverage
+    was_whole = not (coverage.partitions_missing or coverage.partitions_behind)
+    return was_whole and now < last.counts.since + _USER_COUNTS_SECONDS
 
 
 def _are_same(

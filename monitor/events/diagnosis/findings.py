@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Protocol
 
 from monitor.errors import kind_and_place
+from monitor.events.diagnosis.heavy import HeavyUsers
 from monitor.events.diagnosis.labels import NearNames, UnfilledSegments
 from monitor.events.diagnosis.repeats import EVENT_IDS, RepeatedIds, RepeatingItems
 from monitor.events.diagnosis.sample import Finding, Sample
@@ -44,7 +45,9 @@ class Findings:
 
     def __init__(self, *, is_live: bool = False) -> None:
         self._is_live = is_live
+        self.heavy_users = HeavyUsers(is_live=is_live)
         self._checks: list[_Check] = [
+            self.heavy_users,
             NearNames(),
             RepeatingItems(),
             Clocks(is_live=is_live),
