@@ -9,7 +9,7 @@ from unittest.mock import patch
 import numpy as np
 
 from benchmarks.decisions.traffic import DAYS, NAMES, Events
-from monitor import parse_config
+from monitor.config import parse_config
 from monitor.events.batch import Batch
 
 # The second is where the release of format 2 has it, so that this can measure that one too.

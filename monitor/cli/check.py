@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from monitor.analysis.checks.settings import obstacles_to_shipping
 from monitor.cli.access import login_of, tls_of
 from monitor.cli.options import add_config, add_reading_options, positive
 from monitor.config import USERS, Config, Definition, define_all, load_config
@@ -131,6 +132,10 @@ def _check(arguments: argparse.Namespace) -> int:
     if config.kafka:
         _require_fit_for_the_service(config)
     print(printable(f"{arguments.config}: the config is valid."), flush=True)
+
+    for definition in define_all(config):
+        for obstacle in obstacles_to_shipping(definition):
+            print(printable(f"Warning: {definition.name}: {obstacle}."), flush=True)
 
     counters: Counters = []
     findings = Findings()

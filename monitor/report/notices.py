@@ -78,6 +78,7 @@ class Code(StrEnum):
     EFFECT_FADING = auto()
     GUARDRAIL_TOO_RARE = auto()
     LIFT_RULED_OUT = auto()
+    CANNOT_SHIP = auto()
     SEGMENT_SAMPLE_RATIO_MISMATCH = auto()
     SEGMENT_WORSE = auto()
     OUTCOMES_UNCLAIMED = auto()

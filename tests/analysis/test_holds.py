@@ -8,7 +8,7 @@ from monitor.analysis import checks
 from monitor.config.experiments import WAIVABLE
 from monitor.events.rows import VALUE_MISSING, joined
 from monitor.report import Code, Reason
-from tests.support.tallies import DAY, START, day, report_of, rows_of, visitors
+from tests.support.tallies import DAY, START, day, phase, report_of, rows_of, visitors
 
 LEDGER = {"per_user": True, "exposure": "see"}
 
@@ -410,3 +410,9 @@ def test_a_check_that_could_have_held_a_ship_holds_it_by_failing(monkeypatch):
     monkeypatch.setattr(checks.verdicts, "_goals", None)
     report = report_of(joined([visitors(0, (0, 8), (2000, 10), (2000, 11))]))
     assert outcome(report) == ("wait", True, "check_skipped")
+
+
+def test_a_min_duration_that_a_variant_can_never_serve_needs_attention():
+    rows = visitors(0, (0, 4), (2000, 10), (2000, 11))
+    report = report_of(rows, start=day(0), phases=[phase(5, A=1)], min_duration="7d")
+    assert outcome(report) == ("wait", True, "cannot_ship")

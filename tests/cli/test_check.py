@@ -32,6 +32,26 @@ def test_a_config_alone(check):
 
 
 @pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"metrics": ["week"]}, "the window of week, 7 days, cannot close in the 5 days from"),
+        ({"min_duration": "6d"}, "B can never ship, since it is open beside A for 5 days"),
+        ({"guardrails": {"day": {"absolute": 0}}}, "it ships only if day is clearly better"),
+        ({"guardrails": {"one": 0.1}}, "it can never ship, since one is a measure over itself"),
+        ({"min_duration": "5d", "secondary": ["week", "one"]}, None),
+    ],
+)
+def test_a_config_that_can_never_ship_gets_a_warning(check, settings, words):
+    measures = {"day": {"within": "1d"}, "week": {"within": "7d"}}
+    metrics = {name: {"numerator": name} for name in measures}
+    metrics["one"] = {"numerator": "day", "denominator": "day"}
+    test = {"control": "A", "variants": {"A": 1, "B": 1}, "per_user": True, "metrics": ["day"]}
+    test |= {"start": "2026-03-01", "end": "2026-03-06"} | settings
+    output = check(config={"measures": measures, "metrics": metrics, "experiments": {"t": test}})
+    assert words in output if words else "Warning" not in output
+
+
+@pytest.mark.parametrize(
     ("config", "words"),
     [
         (config_with(ranker={"control": "C"}), "experiments.ranker.control"),

@@ -7,7 +7,7 @@ lists below. Notices are shown in the order of the lists.
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
-from monitor.analysis.checks import dominance, ramps, resends, results, validity, verdicts
+from monitor.analysis.checks import dominance, ramps, resends, results, settings, validity, verdicts
 from monitor.analysis.checks.validity import Counted
 from monitor.errors import kind_and_place
 from monitor.report import (
@@ -40,6 +40,7 @@ BEFORE_COMPARING: list[Callable[[Counted], Iterable[Notice]]] = [
     validity.mixed_users,
     validity.outcomes_before_exposure,
     validity.missing_values,
+    settings.too_short,
     resends.events_resent,
     ramps.users_moved_by_ramp,
 ]
