@@ -77,6 +77,7 @@ class Code(StrEnum):
     OTHER_GOAL_DOUBTFUL = auto()
     EFFECT_FADING = auto()
     GUARDRAIL_TOO_RARE = auto()
+    SPLIT_DOUBTFUL = auto()
     LIFT_RULED_OUT = auto()
     CANNOT_SHIP = auto()
     SEGMENT_SAMPLE_RATIO_MISMATCH = auto()

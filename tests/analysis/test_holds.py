@@ -401,6 +401,13 @@ def test_a_mismatch_needs_attention_unless_it_is_waived():
     assert (*outcome(report), report.sample_ratio_mismatch) == ("ship", False, True)
 
 
+def test_a_doubtful_split_holds_a_ship_and_no_roll_back():
+    gain, harm = (visitors(0, (0, 8), (2000, 10), (1780, mean)) for mean in (11, 9))
+    assert outcome(report_of(gain, per_user=True)) == ("wait", False, "split_doubtful")
+    assert outcome(report_of(gain, per_user=True, waive="sample_ratio_mismatch")) == ("ship", False)
+    assert outcome(report_of(harm, per_user=True)) == ("roll_back", False)
+
+
 def test_a_goal_that_nothing_adds_to_needs_attention_after_some_days():
     for days, expected in ((2, False), (5, True)):
         assert decided(exposures(2400, days), metrics=["buyers"]).needs_attention is expected

@@ -58,6 +58,7 @@ ON_THE_VERDICTS: list[Callable[[ExperimentReport], Iterable[Notice]]] = [
     verdicts.effect_fading,
     verdicts.other_goal_doubtful,
     verdicts.open_windows,
+    verdicts.split_doubtful,
     verdicts.guardrail_too_rare,
     verdicts.lift_ruled_out,
 ]

@@ -14,6 +14,7 @@ from monitor.report import (
     ExperimentReport,
     GuardrailStatus,
     Notice,
+    Reason,
     Severity,
     Shift,
 )
@@ -22,6 +23,7 @@ from monitor.report.wording import duration, lift, margin, percent
 _BOTH = (Action.SHIP, Action.ROLL_BACK)
 # In standard errors.
 _SUSPECT, _LIKELY, _DOUBTFUL = 1.645, 1.96, 1.0
+_DOUBTFUL_SPLIT = 0.1  # as an always-valid p-value, which at one look is about 3 errors
 _MANY_USERS = 1000
 _YEAR = 365 * 86_400
 
@@ -73,11 +75,10 @@ def denominator_moved(report: ExperimentReport) -> Iterator[Notice]:
 
 def other_goal_doubtful(report: ExperimentReport) -> Iterator[Notice]:
     """A gain in a precise goal shows long before a loss in a noisy one."""
-    goals = _goals(report)
-    gaining = {goal.variant for goal in goals if goal.verdict > 0}
-    for goal in goals:
+    candidates = _candidates(report)
+    for goal in _goals(report):
         settled = goal.settled
-        if goal.variant not in gaining or goal.verdict or not settled.ready:
+        if goal.variant not in candidates or goal.verdict or not settled.ready:
             continue  # an unready goal's own notice holds the decision
         if (settled.z or 0) * goal.gain_sign < -_DOUBTFUL:
             interval = settled.interval("relative", settled.method)
@@ -96,11 +97,13 @@ def effect_fading(report: ExperimentReport) -> Iterator[Notice]:
         if goal.verdict <= 0 or not goal.by_age:
             continue
         (early, late, change), sign = goal.by_age, goal.gain_sign
-        if change.z * sign < -_LIKELY and late.z * sign < _LIKELY:
+        fall, left = -change.z * sign, late.z * sign
+        # Few users are past their third day at first, so less will do where no gain is left.
+        if (fall > _LIKELY > left) or (fall > _DOUBTFUL > left):
             yield _on(
                 goal,
                 Code.EFFECT_FADING,
-                Severity.ERROR if change.is_clear and late.z * sign < 0 else Severity.WARNING,
+                Severity.ERROR if change.is_clear and left < 0 else Severity.WARNING,
                 f"the gain of {goal.variant} in {goal.metric} fades: it is {_by(early)} in each "
                 f"user's first three days, and {_by(late)} after them",
                 "judge it by a measure with after: 3d, or waive effect_fading if the first days "
@@ -133,16 +136,31 @@ def _rests_on_an_earlier_gap(comparison: Comparison) -> bool:
     return all(each.significant != side for each in deciding.unadjusted)
 
 
+def split_doubtful(report: ExperimentReport) -> Iterator[Notice]:
+    """An arm that loses users who never buy shows a gain about as soon as a mismatch."""
+    if report.sample_ratio_mismatch or report.sample_ratio_p_value > _DOUBTFUL_SPLIT:
+        return
+    is_waived = Reason.SAMPLE_RATIO_MISMATCH in report.waived
+    for variant in _candidates(report):
+        yield Notice(
+            Code.SPLIT_DOUBTFUL,
+            Severity.WARNING,
+            "the split of users is further from the planned shares than chance usually leaves it",
+            "wait, since more users will lift this or show a sample-ratio mismatch",
+            () if is_waived else (Action.SHIP,),
+            variant,
+        )
+
+
 def guardrail_too_rare(report: ExperimentReport) -> Iterator[Notice]:
     """A relative margin needs thousands of events to be ruled out, which a rare fault never has."""
-    gaining = {goal.variant for goal in _goals(report) if goal.verdict > 0}
+    candidates = _candidates(report)
     first, newest = report.event_span or (0, _YEAR)
     for guard in report.guardrails:
         each = report.comparison(guard.metric, guard.variant)
-        is_last_obstacle = guard.variant in gaining or not report.goals
         is_stuck = guard.status is GuardrailStatus.UNKNOWN and guard.scale == "relative"
         users = each.users + each.control_users
-        if not (is_last_obstacle and is_stuck and each.affected and users >= _MANY_USERS):
+        if not (each.variant in candidates and is_stuck and each.affected and users >= _MANY_USERS):
             continue
         # With no harm, a margin is ruled out at about (2 * 3.3 / margin)^2 events.
         affected = sum(each.affected)
@@ -177,6 +195,12 @@ def lift_ruled_out(report: ExperimentReport) -> Iterator[Notice]:
                 "a test stops by itself",
                 variant=variant,
             )
+
+
+def _candidates(report: ExperimentReport) -> list[str]:
+    """The treatments that have the gain that a ship needs. With no goals, none is needed."""
+    gains = (goal for goal in _goals(report) if goal.verdict > 0)
+    return list(dict.fromkeys(c.variant for c in (gains if report.goals else report.comparisons)))
 
 
 def _goals(report: ExperimentReport) -> list[Comparison]:
