@@ -12,9 +12,9 @@ from benchmarks.decisions.traffic import DAYS, NAMES, Events
 from monitor.config import parse_config
 from monitor.events.batch import Batch
 
-# The second is where the release of format 2 has it, so that this can measure that one too.
+# The first is where the release of format 2 has it, so that this can measure that one too.
 _OFFLINE = import_module(
-    "monitor.analysis.offline" if find_spec("monitor.analysis") else "monitor.experiment.offline"
+    "monitor.experiment.offline" if find_spec("monitor.experiment") else "monitor.analysis.offline"
 )
 
 START = 1_772_323_200  # 2026-03-01
