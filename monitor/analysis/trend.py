@@ -51,13 +51,14 @@ class Trend:
         definition, metric, verdict = self.definition, comparison.metric, comparison.verdict
         if verdict > 0:
             return Forecast(middle=0.0)
-        if comparison.greatest_gain < self._lift:
+        # CUPED hides an effect that began before the start.
+        if comparison.greatest_gain < self._lift and not comparison.differed_before:
             return Forecast(never=Never.RULED_OUT)
         if verdict or len(self.timeline) < 2:
             return Forecast()
         window = (definition.window_of(metric) or 0) / 1e6 if comparison.follows_closed else 0.0
         plan = comparison.plan
-        if comparison.side(comparison.method) > 0 or (plan and plan.progress >= 1):
+        if (window and comparison.side(comparison.method) > 0) or (plan and plan.progress >= 1):
             # Today's users are enough, and the last of their windows has yet to close.
             left = window + min(0.0, self._joining_left)
             return Forecast(None, left, left) if left > 0 else Forecast()
@@ -85,9 +86,7 @@ class Trend:
         inference, rule = self.inference, self.inference.rule
         signs = np.array([1.0 if each.better == "higher" else -1.0 for each in self._metrics])
         lift = self._lift * np.abs(inference.control[..., 0]) / inference.se
-        gains = growth.gains_until_verdict(
-            signs * inference.z, lift, inference.noise, rule.multiplier
-        )
+        gains = growth.gains_until_verdict(signs * inference.z, lift, inference.noise, rule)
         if rule.power:
             gains = np.where(np.asarray(rule.planned_sides) != 0, 1 / inference.progress, gains)
         floors, (waits, amounts, information) = self._floors(), self._outlook()

@@ -360,8 +360,6 @@ def _comparison_samples(experiment: str, comparison: Comparison) -> Iterator[Sam
     for reason in comparison.reasons:
         yield "not_ready", (*labels, reason.value), 1
     yield from _effect_samples("effect", labels, comparison)
-    for interval in comparison.intervals:
-        yield "significant", (*labels, interval.scale, interval.method), interval.significant
     if closed := comparison.closed:
         yield "closed_ready", labels, closed.ready
         yield "closed_value", labels, closed.value
@@ -378,6 +376,8 @@ def _effect_samples(name: str, labels: tuple[str, ...], comparison: Comparison) 
         interval_labels = (*labels, interval.scale, interval.method)
         yield lower, interval_labels, interval.lower
         yield upper, interval_labels, interval.upper
+        if name == "effect":
+            yield "significant", interval_labels, interval.significant
 
 
 def _verdict_samples(experiment: ExperimentReport, comparison: Comparison) -> Iterator[Sample]:

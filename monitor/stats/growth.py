@@ -5,17 +5,19 @@ more events from the same users never average it out. It is given as its share o
 0 if every event is from a new user, and nears 1 if the same few users give all of them.
 """
 
-from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 
 from monitor.arrays import Floats
+from monitor.stats.comparison import Rule
 from monitor.stats.estimators import divide
 
 _LEAST_SLICES = 3
 _HIGHEST_FLOOR = 0.99
 _HORIZON = 100  # times the span observed
 _GAINS = 1 + np.geomspace(1e-3, 1e4, 25)
+_NOISES = np.geomspace(1e-7, 1e2, 2048)
 
 # Three cases, for the range's first end, its middle and its last end.
 FLOOR_POWERS = np.array([3.0, 1.75, 1.25])
@@ -24,6 +26,9 @@ leave look like a floor too, though never like one that is nearly all of the err
 _LUCK = np.array([1.3, 0.1, -1.3])
 """The standard errors by which the estimate runs ahead. Watched all the time, a verdict has then
 come with a chance of about 10%, 50% and 90%."""
+# [gain, case, 1, 1]: the estimate after each gain, in the standard errors of that time.
+_BY_Z = _GAINS[:, None, None, None] ** -0.5
+_BY_LIFT, _BY_LUCK = 1 / _BY_Z - _BY_Z, _LUCK[:, None, None] * np.sqrt(1 - _BY_Z**2)
 
 
 @np.errstate(all="ignore")
@@ -60,18 +65,22 @@ def horizon(span: float) -> float:
     return _HORIZON * span if span >= 86_400 else min(_HORIZON * span, max(10 * span, 6 * 3600))
 
 
-def gains_until_verdict(
-    z: Floats, lift: Floats, noise: Floats, multiplier: Callable[[Floats], Floats]
-) -> Floats:
-    """[case, ...]: how many times smaller the squared error is when a true `lift` first shows.
+def gains_until_verdict(z: Floats, lift: Floats, noise: Floats, rule: Rule) -> Floats:
+    """[case, treatment, metric]: how many times smaller the squared error is when `lift` shows.
 
     `z` is today's estimate, and like `lift` it is in standard errors toward the better side. What
     has been seen stays in the estimate, whose further steps are those of a Brownian motion.
     """
-    gains = _GAINS.reshape(-1, 1, *[1] * z.ndim)
-    roots, luck = np.sqrt(gains), _LUCK.reshape(-1, *[1] * z.ndim)
-    reached = (z + lift * (gains - 1) + luck * np.sqrt(gains - 1)) / roots
-    return _first_zero(reached - multiplier(noise / roots), _GAINS)
+    reached = _BY_Z * z + _BY_LIFT * lift + _BY_LUCK
+    table = _multipliers(rule)
+    places = _NOISES.searchsorted(noise * _BY_Z)
+    return _first_zero(reached - table[places, np.arange(table.shape[1])], _GAINS)
+
+
+@lru_cache(maxsize=256)
+def _multipliers(rule: Rule) -> Floats:
+    """[noise, metric]: at each of `_NOISES`, and then NaN. Looking one up is much the faster."""
+    return rule.multiplier(np.append(_NOISES, np.nan)[:, None])
 
 
 def wait_for(
@@ -89,8 +98,7 @@ def _first_zero(values: Floats, places: Floats) -> Floats:
     """Where `values` [place, ...], joined by straight lines, first reach zero, or else infinity."""
     flat = values.reshape(len(places), -1)
     after, each = (flat >= 0).argmax(axis=0), np.arange(flat.shape[1])
-    before = np.maximum(after - 1, 0)
-    under, over = flat[before, each], flat[after, each]
-    part = np.where(after > 0, under / (under - over), 0.0)
-    found = places[before] + part * (places[after] - places[before])
+    before = after - (after > 0)
+    under, over, last = flat[before, each], flat[after, each], places[after]
+    found = last - np.fmin(over / (over - under), 1.0) * (last - places[before])
     return np.where(over >= 0, found, np.inf).reshape(values.shape[1:])
