@@ -7,7 +7,7 @@ from math import ceil
 from typing import NamedTuple
 
 from monitor.config import Config, Definition, define_all
-from monitor.counting.ledger.resends import MOST_KEYS
+from monitor.counting.ledger.resends import MOST_KEYS, watched_measures
 from monitor.counting.sums import timeline
 from monitor.errors import ConfigError
 from monitor.stats.buckets import STEPS_PER_BUCKET
@@ -82,7 +82,7 @@ def _size(definition: Definition, *, is_filled: bool) -> Size:
         + _BYTES_PER_COMPARISON * comparisons
     )
     if settings.per_user:
-        fixed += _REMEMBERED_EVENT * MOST_KEYS * is_filled
+        fixed += _REMEMBERED_EVENT * MOST_KEYS * len(watched_measures(definition)) * is_filled
         parts = config.kafka.ledger_partitions if config.kafka else 1
         return Size(fixed + parts * _COPIES_PER_PARTITION * tally, 0)
     return Size(fixed, _COPIES_PER_PARTITION * tally)

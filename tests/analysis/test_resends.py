@@ -87,10 +87,19 @@ def test_a_sample_of_users_bounds_the_memory_and_still_gives_the_share(monkeypat
     for first in range(0, 20_000, 1000):
         events = [Event(user, "AB"[user % 2], 1.01, y=1) for user in range(first, first + 1000)]
         ledger.add(as_rows(spec, events + events[1::4]), NOW)
-        assert ledger._resends._seen.size <= 2 * 2000
+        assert all(each._seen.size <= 2 * 2000 for each in ledger._resends._samples.values())
     events, repeats, _ = ledger.tally.resends[0, :, spec.columns["y"]].T
     np.testing.assert_allclose(events, [10_000, 15_000], rtol=0.1)
     np.testing.assert_allclose(repeats, [0, 5000], rtol=0.15)
+
+
+def test_a_rare_measure_is_watched_whole_beside_a_common_one(monkeypatch):
+    monkeypatch.setattr(resends, "MOST_KEYS", 500)
+    spec, events = definition(), [Event(user, "A", 1.01) for user in range(5000)]
+    rows, rare = as_rows(spec, events + events[:10]), spec.columns["y"]
+    rows.marks[100:5000, rare] = 0
+    (ledger := Ledger(spec)).add(rows, NOW)
+    assert ledger.tally.resends[0, 0, rare].tolist() == [110, 10, 10]
 
 
 def test_live_the_old_events_make_room_and_the_sample_stays_whole(monkeypatch):

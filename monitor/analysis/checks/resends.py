@@ -12,8 +12,9 @@ from scipy.special import bdtrc
 
 from monitor.analysis.checks.validity import Counted
 from monitor.arrays import Floats, Ints
-from monitor.config import USERS, Measure
+from monitor.config import USERS
 from monitor.config.measures import Kind
+from monitor.counting.ledger.resends import watched_measures
 from monitor.events.rows import has_ids
 from monitor.metrics.estimate import PairCells, pair_cells
 from monitor.report import Action, Code, Notice, Severity
@@ -46,12 +47,11 @@ def events_resent(counted: Counted) -> Iterator[Notice]:
     )
     if not has_ids(definition):
         remedy = "if they are retries, set events.fields.id; if they are real, waive events_resent"
-    places = {name: at for name, at in definition.columns.items() if name != USERS}
+    watched = watched_measures(definition)
+    places = {name: at for name, at in definition.columns.items() if at in watched}
     for variant, cells in zip(definition.treatments, pair_cells(definition), strict=True):
         repeats = {
-            name: _repeats(resends[cells][:, :, at], len(places))
-            for name, at in places.items()
-            if _counts_repeats(definition.measures[at])
+            name: _repeats(resends[cells][:, :, at], len(places)) for name, at in places.items()
         }
         arms, told = (definition.settings.control, variant), set[str]()
         for metric in definition.metrics:
@@ -76,11 +76,6 @@ def events_resent(counted: Counted) -> Iterator[Notice]:
                     variant=variant,
                     subject=name,
                 )
-
-
-def _counts_repeats(measure: Measure) -> bool:
-    """A user's first event already fills a count that is capped at 1."""
-    return measure.value is not None or measure.cap is None or measure.cap > 1
 
 
 def _repeats(counts: Ints, measures: int) -> _Repeats:

@@ -46,6 +46,7 @@ class _Contributions(NamedTuple):
     placement: Placement
     values: Floats
     """[width, user], then any late totals; zero for one who counts nowhere."""
+    mixed: int
 
 
 class Cohort:
@@ -136,11 +137,12 @@ class Cohort:
         blocks = _blocks(self._users.table, np.arange(self._users.table.size))
         return sum(int((self.placement(users).variants >= 0).sum()) for users in blocks)
 
-    def placement(self, users: Records) -> Placement:
+    def placement(self, users: Records, is_mixed: Flags | None = None) -> Placement:
         """Where these users count. The variant is negative for one who counts nowhere."""
         variants = users["variants"].astype(np.int64)
         if self._definition.settings.mixed_users == "exclude":
-            variants[self._users.are_mixed_unmoved(users)] = UNASSIGNED
+            is_mixed = self._users.are_mixed_unmoved(users) if is_mixed is None else is_mixed
+            variants[is_mixed] = UNASSIGNED
         phases = phases_of(self._definition, users["first_times"])
         if not self._is_everyone:
             variants[users["first_times"] > self._latest.take(phases)] = UNASSIGNED
@@ -171,7 +173,8 @@ class Cohort:
         return replace(tally, sums=sums)
 
     def _contributions(self, users: Records) -> _Contributions:
-        placement, width = self.placement(users), self._definition.width
+        is_mixed = self._users.are_mixed_unmoved(users)
+        placement, width = self.placement(users, is_mixed), self._definition.width
         late = users["late_totals"].T if self._late else ()
         values = np.empty((width + len(late), len(users)))
         values[width - 1] = counts = placement.variants >= 0
@@ -181,7 +184,7 @@ class Cohort:
             np.multiply(totals if cap == np.inf else np.minimum(totals, cap), counts, out=row)
         for row, totals in zip(values[width:], late, strict=True):
             np.multiply(totals, counts, out=row)
-        return _Contributions(placement, values)
+        return _Contributions(placement, values, int(np.count_nonzero(is_mixed)))
 
     def _folded(
         self, tally: Tally, sums: Floats, placement: Placement, old: Floats, new: Floats
@@ -256,12 +259,11 @@ class Cohort:
             tally = replace(tally, moved_users=moved)
         if not self._is_everyone:
             return tally
-        mixed = np.count_nonzero(self._users.are_mixed_unmoved(users))
         history = own.values[len(self._caps) : self._definition.width - 1]
         with_history = np.count_nonzero((history != 0).any(axis=0))
         return replace(
             tally,
-            mixed_users=tally.mixed_users + sign * int(mixed),
+            mixed_users=tally.mixed_users + sign * own.mixed,
             users_with_history=tally.users_with_history + sign * int(with_history),
         )
 
