@@ -101,6 +101,20 @@ def assert_same_windows(results, name, model, clock, metrics=None):
                 users = {v: model.users(v) for v in model.variants if model.users(v)}
                 expected = {v: 1 - closed.users(v) / count for v, count in users.items()}
                 assert shares[measure] == pytest.approx(expected), measure
+        rows = rows_of(results, "closed_windows", name, metric=metric, scale="absolute")
+        rows = [row for row in rows if row["method"] == "bootstrap_clt"]
+        window = model.window(*measures)
+        assert {row["variant"] for row in rows} == set(model.treatments if window else ())
+        for row in rows:
+            closed, variant = model.closed(window, clock(window)), row["variant"]
+            users = [
+                closed.users(v, model.shared_phases(variant)) for v in (model.control, variant)
+            ]
+            assert [row["control_users"], row["users"]] == users, row
+            if "cuped" not in model.settings:  # these rows have no unadjusted estimate
+                assert row["estimate"] == _effect(model, metric, closed.values(metric, variant)), (
+                    row
+                )
 
 
 def assert_same_durations(results, name, model, tolerance):

@@ -16,7 +16,7 @@ from tests.model.drawing import NAME, Case, cases, outsiders
 
 seeds = st.integers(0, 2**32).map(random.Random)
 # What a person acts on. The rest counts records or tells the time, by those of outsiders too.
-RESULTS = ("decisions", "guardrails", "verdicts", "results", "segments")
+RESULTS = ("decisions", "guardrails", "verdicts", "results", "closed_windows", "segments")
 SUMMARY = ("users", "measures", "values_missing", "mixed_users", "phases", "open_windows")
 
 

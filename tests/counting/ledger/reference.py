@@ -245,8 +245,10 @@ class Changelog:
         self.sweep, self.tally = entry.sweep, tally_arrays(ledger.tally)
         ledger.mark_stored()
 
-    def restarted(self, ledger):
+    def restarted(self, ledger, without=()):
+        """`without` begins the names of the tally's arrays that an earlier release left out."""
         self.checkpoint(ledger)
+        self.tally = {name: own for name, own in self.tally.items() if not name.startswith(without)}
         spec, checkpoint = ledger.definition, Checkpoint(1, "id", 0, sweep=self.sweep)
         snapshot = Snapshot(tally_from_arrays(spec, self.tally), checkpoint)
         records = (

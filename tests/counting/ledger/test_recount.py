@@ -33,14 +33,18 @@ T = 15
 SINCE = START + T * HOUR
 
 
-def recounted(earlier, spec, in_log, generator=None, reads=lambda event: True):
+def recounted(
+    earlier, spec, in_log, generator=None, reads=lambda event: True, since=T, in_order=False
+):
     """Replays `in_log` to both readings in any interleaving, with restarts on the way."""
     was, generator = earlier.definition, generator or random.Random(0)
-    ledger, changelog = Ledger.inherit(earlier, spec, recount_from=SINCE, parts=1), Changelog()
-    later, inherited = [event for event in in_log if event.hour >= T], ledger.tally.sums
+    ledger = Ledger.inherit(earlier, spec, recount_from=START + since * HOUR, parts=1)
+    changelog = Changelog()
+    later, inherited = [event for event in in_log if event.hour >= since], ledger.tally.sums
     work = [(True, event) for event in read_by(was, later)]
     work += [(False, event) for event in read_by(spec, later) if reads(event)]
-    for batch in batches(generator, generator.sample(work, len(work)), 120):
+    work = sorted(work, key=lambda w: w[1].hour) if in_order else generator.sample(work, len(work))
+    for batch in batches(generator, work, 120):
         taken_back = as_rows(was, [event for is_earlier, event in batch if is_earlier])
         ledger.retract(as_retractions(taken_back, was, spec), NOW)
         ledger.add(as_rows(spec, [event for is_earlier, event in batch if not is_earlier]), NOW)
@@ -118,6 +122,58 @@ def test_with_no_replay_a_ledger_goes_on_as_if_unbroken(seed):
     assert ledger.tally.attribution == Attribution(waiting=counts["unclaimed"])
     assert ledger.tally.duplicates == counts["duplicates"]
     assert_counts(earlier, events[:150])
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("earlier_ramp", [None, 11, 20, "format 2"])
+def test_a_ramp_that_is_still_in_the_log_can_be_declared_or_moved(seed, earlier_ramp):
+    generator = random.Random(seed)
+    features = [*(f for f in some_features(generator) if f not in ("first", "ids")), "phases"]
+    was = spec = definition(features)
+    if earlier_ramp == "format 2":
+        was = replace(spec, has_format_2_rules=True)
+    else:
+        ramp = earlier_ramp and {"from": moment(earlier_ramp), "variants": spec.settings.variants}
+        was = definition(features, phases=[ramp] if ramp else [])
+    events = random_events(generator, features, 600)
+    ledger = recounted(fed(was, events), spec, events, generator, since=10)
+    assert assert_counts(ledger, events)["moved"]
+
+
+def test_a_ramp_that_has_left_the_log_cuts_every_arm_where_the_recount_begins():
+    was, spec = definition(variants="AB"), definition(["phases"], variants="AB")
+    stays = [Event(1, "A", 1, y=1), Event(2, "B", 1, y=2), Event(2, "B", 13, y=4)]
+    moved_unseen = [Event(3, "A", 1, y=8), Event(3, "B", 13)]
+    later = [Event(1, "B", 20, y=16), Event(2, "B", 20, y=32), Event(3, "B", 20)]
+    tally = recounted(fed(was, stays + moved_unseen + later), spec, later).tally
+    assert (tally.moved_users.sum(), tally.mixed_users) == (1, 1)
+    assert tally.until_phase_end.sums[0, :, spec.columns["y"], 0].tolist() == [1, 6]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_late_totals_follow_a_recount_and_a_restore(seed):
+    generator = random.Random(seed)
+    features = [f for f in some_features(generator) if f != "windows"]
+    events = [
+        e._replace(hour=e.hour * 4 if e.hour > 0 else e.hour)
+        for e in random_events(generator, features)
+    ]
+    was, spec = definition(features), definition(features, end=130, ignore=["3"])
+    ledger = recounted(fed(was, events), spec, events, generator, in_order=True)
+    expected = fed(spec, read_by(spec, events)).tally
+    assert expected.late_moments[..., 1, 1].any()
+    np.testing.assert_array_equal(ledger.tally.late_moments, expected.late_moments)
+    if spec.keeps_moved_users:
+        assert not ledger.tally.until_phase_end.late_moments[..., 1, :].any()
+
+
+def test_closed_windows_are_worked_out_for_state_that_was_stored_without_them():
+    spec, changelog = definition(features := ["windows", "breakdowns"]), Changelog()
+    (ledger := fed(spec, events := random_events(random.Random(0), features))).advance(SINCE)
+    restored = changelog.restarted(ledger, without="closed/")
+    assert restored.has_unstored
+    assert restored.tally.closed[9 * HOUR].sums.any()
+    assert_counts(restored, events)
 
 
 def test_a_removed_variant_takes_its_users_and_unmixes_those_who_met_it_after_t():
