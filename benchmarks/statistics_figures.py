@@ -15,9 +15,9 @@ import numpy as np
 
 from benchmarks import statistics_decisions as decisions
 from benchmarks import statistics_effects as effects
-from benchmarks import statistics_forecast as forecasts
 from benchmarks import statistics_populations as populations
 from benchmarks import statistics_sample_ratio as sample_ratio
+from benchmarks.statistics_forecast import forecast
 from monitor.api import calibrate
 from monitor.calibration.history import History, history_of, read_rows
 from monitor.calibration.plot import save_plot
@@ -32,12 +32,6 @@ _PLOT = Path(__file__).parents[1] / "docs" / "images" / "calibration.png"
 _SHARES = (0.5, 0.1)
 _METRICS = ("ctr", "like_rate", "play_time")
 _RAMP = [{"from": "2022-04-27T15:00:00Z", "variants": {"A": 0.5, "B": 0.5}}]  # half-way
-_FORECASTS = (  # with lifts that the data is long enough to show, and replays from each hour
-    ("ctr", None, 50),
-    ("play_time", 0.07, 10),
-    ("like_rate", 0.3, 10),
-    ("clicks_per_user", 0.07, 10),
-)
 Table = Iterator[Sequence[str]]
 
 
@@ -136,23 +130,6 @@ def detection(data: Path) -> Table:
         yield [metric, rule, _share(shares[0], tests), *cells]
 
 
-def forecast(data: Path) -> Table:
-    goals = {"until_detectable": "detectable", "until_verdict": "first verdict"}
-    yield ["Metric", "Lift", "Wait until", "Replays", "With a figure", "Within 2x", "Median ratio"]
-    for metric, lift, count in _FORECASTS:
-        definition = define(populations.config_for(metric, expected_lift=lift), "blank")
-        rows, runs = _rows(definition, data), list[forecasts.Replay]()
-        for hours in (0, 6, 12, 18):  # since traffic follows the clock
-            later = rows.take(rows.times >= rows.times[0] + hours * 3.6e9)
-            runs += forecasts.replays(definition, later, count, SEED + 100 + hours)
-        for real, goal in goals.items():
-            ratios = forecasts.ratios(runs, 0, real)
-            given = ratios[~np.isnan(ratios)]
-            within = _share(float(np.mean((given >= 0.5) & (given <= 2))), len(given))
-            counts = map(str, (len(ratios), len(given)))
-            yield [metric, f"{lift or 0.05:.0%}", goal, *counts, within, f"{np.median(given):.2f}"]
-
-
 def sample_ratio_alarms(_: Path) -> Table:
     runs = 50_000
     yield ["Users counted", *map(_split, _SHARES)]
@@ -162,6 +139,25 @@ def sample_ratio_alarms(_: Path) -> Table:
     ):
         shares = (false_alarms(share, 10_000_000, 10_000, runs, SEED) for share in _SHARES)
         yield [name, *(_share(share, runs, digits=3) for share in shares)]
+
+
+def sketched_power(_: Path) -> Table:
+    runs, sizes = 200, range(5000, 150_001, 5000)
+    yield ["Found by 150,000 users, and the median users", "Sample", "With the sketch", "Exact"]
+    for name, traffic in sample_ratio.MISMATCHES.items():
+        firsts = sample_ratio.first_alarms(traffic, sizes, runs, SEED)
+        yield [name, *(f"{np.isfinite(at).mean():.0%}, {np.median(at):,.0f}" for at in firsts)]
+
+
+def sketched_false_alarms(_: Path) -> Table:
+    yield ["A true split", "Runs", "With an alarm"]
+    for share in _SHARES:
+        alarms = sample_ratio.sketched_false_alarms(share, 50_000_000, 100, runs := 20_000, SEED)
+        yield [f"{_split(share)}, to 50 million users", f"{runs:,}", f"{alarms * runs:.0f}"]
+    runs, looks = 100, [10_000 << doublings for doublings in range(8)]
+    for name, traffic in sample_ratio.TRUE_SPLITS.items():
+        firsts = sample_ratio.first_alarms(traffic, looks, runs, SEED)
+        yield [name, f"{runs}", f"{np.isfinite(firsts.sketch).sum()}"]
 
 
 def smallest_mismatch(_: Path) -> Table:
@@ -213,7 +209,8 @@ def main() -> None:
         detection,
         forecast,
     ]
-    parts = {part.__name__: part for part in (*tables, sample_ratio_alarms, smallest_mismatch)}
+    splits = sample_ratio_alarms, smallest_mismatch, sketched_power, sketched_false_alarms
+    parts = {part.__name__: part for part in (*tables, *splits)}
     parser = argparse.ArgumentParser(description="The statistical figures in the docs.")
     parser.add_argument("data", type=Path, help="holds kuairand.csv.gz and kdd2012_sample.tsv")
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}")
