@@ -24,7 +24,6 @@ from monitor.analysis.timing import Timing, credible_timeline, pair_durations, t
 from monitor.analysis.trend import DEFAULT_LIFT, Trend
 from monitor.analysis.verdicts import (
     comparisons_of,
-    defined,
     joined_segments,
     segment_reports,
 )
@@ -52,7 +51,7 @@ from monitor.report import (
     PhaseReport,
     SuggestedPhase,
 )
-from monitor.stats.estimators import divide
+from monitor.stats.estimators import defined, divide
 from monitor.stats.sample_ratio import change_of_split
 
 _DAY = 86_400_000_000

@@ -6,7 +6,6 @@ from math import inf, isfinite
 
 import numpy as np
 
-from monitor.analysis.verdicts import defined
 from monitor.arrays import Floats, Ints
 from monitor.config import USERS
 from monitor.counting.population import Headcount
@@ -16,7 +15,7 @@ from monitor.metrics.ratios import Ratios, paired
 from monitor.report import Comparison, Forecast, HistoryPoint, Never
 from monitor.stats import growth
 from monitor.stats.comparison import MIN_EFFECTIVE_USERS, infer
-from monitor.stats.estimators import divide
+from monitor.stats.estimators import defined, divide
 from monitor.stats.intervals import bootstrap_clt_interval
 
 DEFAULT_LIFT = 0.05

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from itertools import product
 from math import isfinite
 
 import numpy as np
 
 from monitor.analysis.checks import reasons_for
+from monitor.analysis.harm import Harms
 from monitor.arrays import Flags, Floats, Ints
 from monitor.config import OTHER, Definition, Experiment
 from monitor.counting.population import Headcount, Population, population_of
@@ -16,11 +16,10 @@ from monitor.counting.sums import Tally
 from monitor.counting.sums.breakdowns import sample_labels, segment_histograms, segment_sums
 from monitor.counting.sums.samples import by_phase
 from monitor.metrics import ArmSums, At, Estimate
-from monitor.metrics.estimate import corrected_for, pair_users
+from monitor.metrics.estimate import pair_users
 from monitor.metrics.segments import segment_estimates
 from monitor.report import (
     Comparison,
-    Harm,
     Interval,
     Notice,
     Plan,
@@ -29,20 +28,12 @@ from monitor.report import (
     SegmentReport,
 )
 from monitor.stats.comparison import ONE_LOOK_METHODS, Inference, side_of_zero
-from monitor.stats.estimators import EFFECTS, divide
+from monitor.stats.estimators import EFFECTS, defined, divide
 from monitor.stats.intervals import Bounds, normal_interval
 from monitor.stats.planned import FUTILE
-from monitor.stats.rare_events import RareEvents
 
 _SEGMENT_METHODS = ("bootstrap_clt", "sequential")
 _FIELLER_METHODS = ("sequential", "final", "planned")
-_RARE_NOISE = np.array(0.3)  # of a rate that rests on a few dozen events
-_BEYOND_A_MARGIN = np.array(1.645)  # standard errors; the harm itself is shown by the verdict
-
-
-def defined(number: float) -> float | None:
-    """None in place of NaN or infinity."""
-    return number if isfinite(number) else None
 
 
 def intervals_of(
@@ -98,7 +89,7 @@ def comparisons_of(
         unadjusted = intervals_of(plain.inference, is_final=is_final, clt_errors=plain.clt_errors())
         reductions = 1 - divide(inference.se, plain.inference.se) ** 2
     users = np.broadcast_arrays(*pair_users(definition, estimate.sums.headcount))
-    guarded = _Guarded(estimate, deciding)
+    harms = Harms(estimate, deciding)
     for index, metric in enumerate(estimate.metrics):
         for row, variant in enumerate(definition.treatments):
             at = (row, index)
@@ -123,12 +114,12 @@ def comparisons_of(
                 users=round(users[1].item(row)),
                 z=defined(z.item(at)),
                 before_start=estimate.before_start(at),
-                harm=guarded.harm(at) if metric in settings.guardrails and not held else None,
+                harm=harms.of_guardrail(at) if metric in settings.guardrails and not held else None,
             )
             if metric in settings.metrics:
                 comparison = _as_a_goal(comparison, estimate, at)
             if held and not withheld and (events := estimate.rare_events(at)):
-                comparison = _by_rare_events(comparison, events, guarded, at)
+                comparison = harms.by_counts(comparison, events, at)
             yield comparison
 
 
@@ -143,68 +134,6 @@ def _as_a_goal(comparison: Comparison, estimate: Estimate, at: At) -> Comparison
     if comparison.verdict:
         return replace(comparison, parts=estimate.parts(at), by_age=estimate.by_age(at))
     return comparison
-
-
-class _Guarded:
-    """The bounds on harm that an estimate's guardrails are judged by."""
-
-    def __init__(self, estimate: Estimate, deciding: Inference) -> None:
-        self.estimate, self._deciding = estimate, deciding
-        self._bounds: dict[str, tuple[Bounds, Bounds]] = {}
-
-    @cached_property
-    def uncorrected(self) -> Inference:
-        """Shipping needs every guardrail to be safe, so they share no error with each other."""
-        return self._deciding.corrected_for(corrected_for(self.estimate.definition, 1))
-
-    def harm(self, at: At) -> Harm:
-        definition, metric = self.estimate.definition, self.estimate.metrics[at[1]]
-        scale = definition.settings.margin_of(metric)[1]
-        if scale not in self._bounds:
-            near = self._deciding.bounds_at(scale, _BEYOND_A_MARGIN)
-            self._bounds[scale] = near, self.uncorrected.sequential_bounds(scale)
-        near, far = self._bounds[scale]
-        if definition.config.metrics[metric].better == "lower":
-            return Harm(defined(near.lower.item(at)), defined(far.upper.item(at)))
-        return Harm(defined(-near.upper.item(at)), defined(-far.lower.item(at)))
-
-
-def _by_rare_events(
-    comparison: Comparison, events: RareEvents, guarded: _Guarded, at: At
-) -> Comparison:
-    """Judges bad events by their counts. That gives a verdict only if they have clearly risen."""
-    definition, rule = guarded.estimate.definition, guarded.estimate.inference.rule.of(at[1])
-    settings, alpha = definition.settings, rule.alpha.item() / 2
-    control, treated = events.affected().tolist()
-    p_value, ratio = events.rise(alpha)
-    least = {
-        "relative": ratio - 1,
-        "absolute": ratio > 1 and events.least_value(alpha) * (1 - 1 / ratio),
-    }
-    comparison = replace(comparison, affected=(control, treated))
-    if comparison.metric in settings.guardrails:
-        scale, worst = settings.margin_of(comparison.metric)[1], None
-        if scale == "absolute":
-            measure = definition.config.measures.get(
-                definition.config.metrics[comparison.metric].measure
-            )
-            usual_size = measure.cap if measure and measure.value else 1.0
-            watched = replace(guarded.uncorrected.rule, expected_lift=None)
-            worst = events.greatest_rise(watched.multiplier(_RARE_NOISE).item(), usual_size)
-        comparison = replace(comparison, harm=Harm(float(least[scale]), worst))
-    if p_value > alpha:
-        return comparison
-    shown = (
-        Interval(scale, "rare_events", comparison.interval(scale).estimate, float(bound), None, 1)
-        for scale, bound in sorted(least.items())
-    )
-    return replace(
-        comparison,
-        reasons=(),
-        method="rare_events",
-        intervals=(*comparison.intervals, *shown),
-        p_value=p_value * (1 - rule.confidence) / alpha,
-    )
 
 
 def segment_reports(

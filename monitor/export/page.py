@@ -76,7 +76,7 @@ def _card(experiment: ExperimentReport, now: float) -> dict[str, Any]:
 
 def _comparison(view: ComparisonView, segments: list[dict[str, Any]]) -> dict[str, Any]:
     comparison, overview, (control_value, value) = view.comparison, view.overview, view.values
-    fixed = view.interval("bootstrap_clt")
+    fixed, closed = view.interval("bootstrap_clt"), view.closed
     return {
         "metric": comparison.metric,
         "variant": comparison.variant,
@@ -95,8 +95,9 @@ def _comparison(view: ComparisonView, segments: list[dict[str, Any]]) -> dict[st
         "sequential": _bounds(view.interval("sequential")),
         "final": _bounds(view.interval("final")) if comparison.method == "final" else None,
         "planned": _bounds(view.interval("planned")) if comparison.method == "planned" else None,
-        "closed": view.closed
-        and _bounds(view.closed.comparison.interval(fixed.scale, "sequential")),
+        "closed": _bounds(closed.comparison.interval(fixed.scale, "sequential"))
+        if closed
+        else None,
         "segments": segments,
     }
 

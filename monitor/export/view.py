@@ -251,13 +251,13 @@ class ComparisonView:
 
     @property
     def margin(self) -> str | None:
-        return self.guardrail and margin(self.guardrail.margin, self.guardrail.scale)
+        return margin(self.guardrail.margin, self.guardrail.scale) if self.guardrail else None
 
     @property
     def closed(self) -> "ComparisonView | None":
         """The same over closed windows, while some are open."""
         closed = self.comparison.closed if self.comparison.has_open_windows else None
-        return closed and ComparisonView(self.experiment, closed, None)
+        return ComparisonView(self.experiment, closed, None) if closed else None
 
     @property
     def statements(self) -> list[Statement]:

@@ -49,11 +49,14 @@ class Rule:
 
     @property
     def watching_part(self) -> Floats:
-        return (_WATCHING_PART if self.has_final_look else 1.0) / np.asarray(self.comparisons)
+        return self._shared(_WATCHING_PART if self.has_final_look else 1.0)
 
     @property
     def final_part(self) -> Floats:
-        return (1 - _WATCHING_PART) / np.asarray(self.comparisons)
+        return self._shared(1 - _WATCHING_PART)
+
+    def _shared(self, part: float) -> Floats:
+        return part / np.asarray(self.comparisons, np.float64)
 
     @property
     def alpha(self) -> Floats:
@@ -134,7 +137,8 @@ class Inference:
         """Corrected, so that it is under 1 - confidence just when there is a verdict."""
         z, rule = self.z, self.rule
         if self.is_final:
-            return np.minimum(2 * ndtr(-np.abs(z)) / rule.final_part, 1.0)
+            p_value: Floats = 2 * ndtr(-np.abs(z))
+            return np.minimum(p_value / rule.final_part, 1.0)
         p_value = sequential_p_value(z, self.noise, rule.expected_lift)
         if rule.power:
             is_planned = z * np.asarray(rule.planned_sides) > 0

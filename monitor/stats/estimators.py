@@ -1,6 +1,7 @@
 """The estimators of the paper's Table 1, on arrays whose last axis is [plain, *replicates]."""
 
 from dataclasses import dataclass
+from math import isfinite
 
 import numpy as np
 
@@ -13,6 +14,11 @@ def divide(numerator: Floats | float, denominator: Floats | float) -> Floats:
     quotient: Floats = np.asarray(np.divide(numerator, denominator))
     quotient[np.isinf(quotient)] = np.nan
     return quotient
+
+
+def defined(number: float) -> float | None:
+    """None in place of NaN or infinity."""
+    return number if isfinite(number) else None
 
 
 @dataclass(frozen=True, slots=True)

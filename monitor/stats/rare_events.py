@@ -70,7 +70,7 @@ class RareEvents(NamedTuple):
 
     def _rates(self, size: float, multiplier: float) -> Floats:
         """[3, arm]: the rates, and Fay and Feuer's gamma bounds for a weighted sum of counts."""
-        weights = stratum_weights(*self.denominators.T, axis=0)[:, None]
+        weights = stratum_weights(self.denominators[:, 0], self.denominators[:, 1], 0)[:, None]
         units = np.nan_to_num(divide(weights, self.denominators))
         rates, variances = (units * self.totals).sum(0), (units**2 * self.totals).sum(0) * size
         one_more, tail = units.max(axis=0) * size, ndtr(-multiplier)
@@ -81,4 +81,5 @@ class RareEvents(NamedTuple):
 
 def _gamma_quantile(mean: Floats, variance: Floats, share: float) -> Floats:
     scale = divide(variance, mean)
-    return np.nan_to_num(gammaincinv(divide(mean, scale), share) * scale)
+    quantile: Floats = np.nan_to_num(gammaincinv(divide(mean, scale), share) * scale)
+    return quantile
