@@ -229,3 +229,30 @@ def test_what_format_2_counted_by_its_own_rules_is_put_right_as_far_as_the_log_r
     model = reference.Experiment(config, name, list(filter(counts, records)))
     comparing.assert_same_users(results, name, model)
     comparing.assert_same_totals(results, name, model)
+
+
+def test_a_ramp_that_format_2_counted_gets_its_moved_users_and_closed_windows(
+    cluster, start_replica, format_2
+):
+    """The log has lost the first days, but still holds the ramp."""
+    name, topic = drawing.NAME, cluster.create_topic("events", 1)
+    config = drawing.config_of(per_user=True, ramp="up", metrics=["early"], features=["exposure"])
+    settings = config["experiments"][name]
+    settings["lateness_seconds"] = 1e8
+    config["metrics"] = {"early": config["metrics"]["early"]}
+    config["kafka"] = cluster.kafka_section(topic, ledger_partitions=2, idle_seconds=0.3)
+    records = drawing.traffic(settings, random.Random(0), ["by hash"], users=1500)
+    cluster.produce(topic, records)
+    old = start_replica(config, command=format_2)
+    assert comparing.summary_of(comparing.settled(old, name), name)["mixed_users"] > 50
+    assert old.stop() == 0
+    cluster.delete_records(topic, len(records) // 6)
+
+    new, model = start_replica(config), reference.Experiment(config, name, records)
+    results = comparing.settled(new, name)
+    assert comparing.summary_of(results, name)["edit_since"] is None
+    comparing.assert_same_users(results, name, model)
+    comparing.assert_same_totals(results, name, model)
+    # Every window that the ramp does not cut has closed, but for a few of the last.
+    closed = comparing.rows_of(results, "closed_windows", name)[0]
+    assert 0.9 < closed["users"] / model.closed(drawing.DAY, max(model.times)).users("B") <= 1
