@@ -16,7 +16,7 @@ from monitor.text import printable
 
 MIB = 1 << 20
 _FLOAT, _COUNT, _SAMPLED_USER = 8, 4, 16
-_REMEMBERED_EVENT = 48  # with its index, and room to grow
+_REMEMBERED_EVENT = 40  # with its index, and room to grow
 _BUCKETS = 80  # for values that span a factor of 1,000; a segment's value has half as many
 _FEWEST_BUCKETS = 4
 _BYTES_PER_COMPARISON = 2500  # in the report, and as series

@@ -7,7 +7,7 @@ import pytest
 
 from monitor.counting.ledger import Ledger, resends
 from tests.analysis.test_participants import CONFIG, DAY, event, result_of
-from tests.counting.ledger.reference import HOUR, NOW, START, Event, as_rows, definition, fed
+from tests.counting.ledger.reference import NOW, Event, as_rows, definition, fed
 from tests.counting.ledger.test_recount import recounted
 
 SHOP = CONFIG | {
@@ -100,16 +100,6 @@ def test_a_rare_measure_is_watched_whole_beside_a_common_one(monkeypatch):
     rows.marks[100:5000, rare] = 0
     (ledger := Ledger(spec)).add(rows, NOW)
     assert ledger.tally.resends[0, 0, rare].tolist() == [110, 10, 10]
-
-
-def test_live_the_old_events_make_room_and_the_sample_stays_whole(monkeypatch):
-    monkeypatch.setattr(resends, "MOST_KEYS", 500)
-    ledger = Ledger(spec := definition(variants="AB", duplicate_window="1h"))
-    for hour in range(30):
-        events = [Event(100 * hour + user, "A", hour + 0.01, y=1) for user in range(100)]
-        ledger.add(as_rows(spec, events + events[:3]), NOW)
-        ledger.advance(START + hour * HOUR)
-    assert ledger.tally.resends[0, 0, 0].tolist() == [3090, 90, 90]
 
 
 def test_a_recount_takes_back_those_that_an_id_now_tells_and_keeps_those_that_left_the_log():

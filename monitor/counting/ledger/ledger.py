@@ -119,7 +119,6 @@ class Ledger:
         self._clock.advance(watermark)
         self._attributor.expire(watermark - int(settings.lateness_seconds * 1e6))
         horizon = self._watermark - int(settings.duplicate_window * 1e6)
-        self._resends.horizon = self._retracted_resends.horizon = horizon
         if early := self._ids.forget(horizon, self._max_ids):
             self._tally = replace(self._tally, ids_forgotten=self._tally.ids_forgotten + early)
         if self._recount:

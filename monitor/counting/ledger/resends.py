@@ -33,8 +33,6 @@ class Resends:
     """Keeps up `Tally.resends`. The events are not stored: a restart forgets all arms' alike."""
 
     def __init__(self, definition: Definition, parts: int) -> None:
-        self.horizon = 0
-        """Events from before this time may be forgotten, to make room."""
         self._definition, self._capacity = definition, -(-MOST_KEYS // parts)
         self.clear()
 
@@ -48,14 +46,14 @@ class Resends:
         change = np.zeros_like(tally.resends)
         by_cell = change.reshape(-1, *change.shape[2:])
         for measure, sample in self._samples.items() if users.table.size else ():
-            if not (own := sample.watched(rows, measure, self.horizon)).size:
+            if not (own := sample.watched(rows, measure)).size:
                 continue
             cells = self._cells(own, users)
             contents = np.ascontiguousarray(np.where(own.marks != UNMEASURED, own.values, np.inf).T)
             keys = combined(own.users, own.times, *contents)
-            repeats = np.flatnonzero(sample.are_known(keys, own.users, own.times))
-            seeds, times = own.users[repeats], own.times[repeats]
-            firsts = repeats[~sample.are_known(combined(seeds, seeds), seeds, times)]
+            repeats = np.flatnonzero(sample.are_known(keys, own.users))
+            seeds = own.users[repeats]
+            firsts = repeats[~sample.are_known(combined(seeds, seeds), seeds)]
             for kind, counted in enumerate((cells, cells[repeats], cells[firsts])):
                 by_cell[:, measure, kind] = np.bincount(counted, None, 1 + len(by_cell))[1:]
             by_cell[:, measure, :2] *= sample.one_in
@@ -74,23 +72,23 @@ class Resends:
 
 
 class _Sample:
-    """One measure's recent events, of a sample of users that is halved whenever it is too large."""
+    """One measure's events, of a sample of users that is halved whenever it is too large."""
 
     def __init__(self, capacity: int) -> None:
         self.one_in = 1
         self._capacity = capacity
-        self._seen = Table({"seeds": np.zeros((), np.uint64), "times": np.zeros((), np.int64)})
+        self._seen = Table({"seeds": np.zeros((), np.uint64)})
 
-    def watched(self, rows: Rows, measure: int, horizon: int) -> Rows:
+    def watched(self, rows: Rows, measure: int) -> Rows:
         """The sampled users' events of a measure that have a time of day, once there is room."""
-        at = np.flatnonzero(self._are_sampled(rows.users) & (rows.marks[:, measure] != UNMEASURED))
+        at = np.flatnonzero(self._are_sampled(rows.users))
+        at = at[rows.marks[at, measure] != UNMEASURED]
         times = rows.times[at]
         at = at[(times > 0) & (times < AFTER_EVERY_EXPOSURE) & (times % _QUARTER_HOUR != 0)]
         if self._seen.size + len(at) <= self._capacity:
             return rows.take(at)
-        seen, stays = self._seen, self._seen["times"] >= horizon
-        # Room for a while, so that this is rare.
-        while np.count_nonzero(stays) + len(at) > 0.75 * self._capacity:
+        seen, stays = self._seen, np.ones(self._seen.size, np.bool_)
+        while np.count_nonzero(stays) + len(at) > self._capacity:
             if self.one_in == 1 << _MOST_HALVINGS:  # one user floods it
                 stays[:], at = False, at[: self._capacity // 2]
                 break
@@ -102,14 +100,14 @@ class _Sample:
         seen.append(kept)
         return rows.take(at)
 
-    def are_known(self, keys: Hashes, seeds: Hashes, times: Ints) -> Flags:
+    def are_known(self, keys: Hashes, seeds: Hashes) -> Flags:
         """Flags the keys that have come before, here or earlier. All are remembered."""
         are_known = np.ones(len(keys), np.bool_)
         if len(keys):
             order = keys.argsort()
             firsts = order[run_starts(keys[order])]
             new = firsts[self._seen.find(keys[firsts]) == NO_ROW]
-            self._seen.append({"keys": keys[new], "seeds": seeds[new], "times": times[new]})
+            self._seen.append({"keys": keys[new], "seeds": seeds[new]})
             are_known[new] = False
         return are_known
 
