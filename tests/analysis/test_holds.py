@@ -8,7 +8,7 @@ from monitor.analysis import checks
 from monitor.config.experiments import WAIVABLE
 from monitor.events.rows import VALUE_MISSING, joined
 from monitor.report import Code, Reason
-from tests.support.tallies import DAY, START, day, report_of, rows_of, visitors
+from tests.support.tallies import DAY, START, day, phase, report_of, rows_of, visitors
 
 LEDGER = {"per_user": True, "exposure": "see"}
 
@@ -401,6 +401,13 @@ def test_a_mismatch_needs_attention_unless_it_is_waived():
     assert (*outcome(report), report.sample_ratio_mismatch) == ("ship", False, True)
 
 
+def test_a_doubtful_split_holds_a_ship_and_no_roll_back():
+    gain, harm = (visitors(0, (0, 8), (2000, 10), (1780, mean)) for mean in (11, 9))
+    assert outcome(report_of(gain, per_user=True)) == ("wait", False, "split_doubtful")
+    assert outcome(report_of(gain, per_user=True, waive="sample_ratio_mismatch")) == ("ship", False)
+    assert outcome(report_of(harm, per_user=True)) == ("roll_back", False)
+
+
 def test_a_goal_that_nothing_adds_to_needs_attention_after_some_days():
     for days, expected in ((2, False), (5, True)):
         assert decided(exposures(2400, days), metrics=["buyers"]).needs_attention is expected
@@ -410,3 +417,9 @@ def test_a_check_that_could_have_held_a_ship_holds_it_by_failing(monkeypatch):
     monkeypatch.setattr(checks.verdicts, "_goals", None)
     report = report_of(joined([visitors(0, (0, 8), (2000, 10), (2000, 11))]))
     assert outcome(report) == ("wait", True, "check_skipped")
+
+
+def test_a_min_duration_that_a_variant_can_never_serve_needs_attention():
+    rows = visitors(0, (0, 4), (2000, 10), (2000, 11))
+    report = report_of(rows, start=day(0), phases=[phase(5, A=1)], min_duration="7d")
+    assert outcome(report) == ("wait", True, "cannot_ship")

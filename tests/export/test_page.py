@@ -8,10 +8,13 @@ from monitor.report import (
     CupedCoverage,
     Decision,
     DecisionReason,
+    Forecast,
     Health,
+    Never,
     Rationale,
     Reason,
     Report,
+    Shift,
 )
 from tests.export.reports import (
     THEN,
@@ -86,8 +89,24 @@ def test_a_guardrail_is_told_by_its_margin_and_a_goal_by_its_verdict():
 def test_waiting_for_a_goal_comes_with_the_forecast(end, tail):
     waiting = Decision("C", Action.WAIT, (Rationale(DecisionReason.NO_GOAL_BETTER, "not yet"),))
     (decision,) = page_of(decided(decisions=(waiting,), end=end))["decisions"]
-    forecast = "a lift of 5% in ctr would probably show in about 3 days"
+    forecast = "a lift of 5% in ctr would probably show in about 3 days (1 day to 9 days)"
     assert decision["grounds"] == ["not yet", forecast + tail]
+
+
+@pytest.mark.parametrize(
+    ("forecast", "power", "ending"),
+    [
+        (Forecast(3600, 7200), None, "show in about 2 hours (1 hour or more)"),
+        (Forecast(3600), None, "show no sooner than in 1 hour, if at all"),
+        (Forecast(None, 7200, 7200), None, "show within 2 hours, as windows close"),
+        (Forecast(7190, 7200, 7210), 0.8, "reach its planned precision in about 2 hours"),
+        (Forecast(never=Never.RULED_OUT), None, "in ctr is ruled out, so it will never show"),
+    ],
+)
+def test_a_forecast_promises_no_more_than_is_known(forecast, power, ending):
+    waiting = Decision("B", Action.WAIT, (Rationale(DecisionReason.NO_GOAL_BETTER, "not yet"),))
+    given = experiment("x", comparison(0, forecast=forecast), decisions=(waiting,), power=power)
+    assert page_of(given)["decisions"][0]["grounds"][-1].endswith(ending)
 
 
 @pytest.mark.parametrize("now", [THEN - 16, THEN])
@@ -122,8 +141,9 @@ def test_cuped_windows_and_duplicates_are_accounted_for():
     signs = ["dropped: 14", "still open, and who count so far: A 25.0%", "7 days of the 14 days"]
     assert all(sign in text for sign, text in zip(signs, page["notes"], strict=True))
     assert "removed 12.5% of the variance" in page["comparisons"][0]["detail"]
-    doubtful = experiment("x", comparison(differed_before=True), ids_forgotten=3, pruned_at=THEN)
-    signs = ["raise max_ids", "already differed in ctr", "Stored state was pruned"]
+    differed = comparison(before_start=Shift(None, 5, is_clear=True))
+    doubtful = experiment("x", differed, ids_forgotten=3, pruned_at=THEN)
+    signs = ["already differed in ctr", "raise max_ids", "Stored state was pruned"]
     warnings = page_of(doubtful)["warnings"]
     assert all(sign in text for sign, text in zip(signs, warnings, strict=True))
 

@@ -7,7 +7,7 @@ lists below. Notices are shown in the order of the lists.
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
-from monitor.analysis.checks import dominance, ramps, resends, results, validity, verdicts
+from monitor.analysis.checks import dominance, ramps, resends, results, settings, validity, verdicts
 from monitor.analysis.checks.validity import Counted
 from monitor.errors import kind_and_place
 from monitor.report import (
@@ -40,6 +40,7 @@ BEFORE_COMPARING: list[Callable[[Counted], Iterable[Notice]]] = [
     validity.mixed_users,
     validity.outcomes_before_exposure,
     validity.missing_values,
+    settings.too_short,
     resends.events_resent,
     ramps.users_moved_by_ramp,
 ]
@@ -57,6 +58,7 @@ ON_THE_VERDICTS: list[Callable[[ExperimentReport], Iterable[Notice]]] = [
     verdicts.effect_fading,
     verdicts.other_goal_doubtful,
     verdicts.open_windows,
+    verdicts.split_doubtful,
     verdicts.guardrail_too_rare,
     verdicts.lift_ruled_out,
 ]
