@@ -152,9 +152,9 @@ def sketched_power(_: Path) -> Table:
 def sketched_false_alarms(_: Path) -> Table:
     yield ["A true split", "Runs", "With an alarm"]
     for share in _SHARES:
-        alarms = sample_ratio.sketched_false_alarms(share, 50_000_000, 100, runs := 20_000, SEED)
+        alarms = sample_ratio.sketched_false_alarms(share, 50_000_000, 100, runs := 10_000, SEED)
         yield [f"{_split(share)}, to 50 million users", f"{runs:,}", f"{alarms * runs:.0f}"]
-    runs, looks = 100, [10_000 << doublings for doublings in range(8)]
+    runs, looks = 50, [10_000 << doublings for doublings in range(8)]
     for name, traffic in sample_ratio.TRUE_SPLITS.items():
         firsts = sample_ratio.first_alarms(traffic, looks, runs, SEED)
         yield [name, f"{runs}", f"{np.isfinite(firsts.sketch).sum()}"]

@@ -1,6 +1,6 @@
 """Counting distinct users with a HyperLogLog sketch, and checking the count against the sample.
 
-A user's seed chooses a register by its last 16 bits, and has a rank: 1 more than its leading zeros.
+A user's seed chooses a register by its last 17 bits, and has a rank: 1 more than its leading zeros.
 A register holds the highest rank that it has met. So sketches merge by taking maxima, and adding a
 user twice does no harm.
 
@@ -21,7 +21,7 @@ from monitor.stats.user_sample import UserSample
 Registers = NDArray[np.uint8]
 
 # These, and the meaning of a register, are part of the stored format.
-_PLACE_BITS = 16
+_PLACE_BITS = 17
 REGISTERS = 1 << _PLACE_BITS
 HIGHEST_RANK = 65 - _PLACE_BITS
 
@@ -37,7 +37,7 @@ def places_of(seeds: Hashes) -> Ints:
 def ranks_of(seeds: Hashes) -> Registers:
     """
     >>> ranks_of(np.array([2**63, 2**63 - 1, 0], np.uint64)).tolist()
-    [1, 2, 49]
+    [1, 2, 48]
     """
     _, lengths = np.frexp(seeds >> np.uint64(_PLACE_BITS))
     ranks: Registers = (HIGHEST_RANK - lengths).astype(np.uint8)
@@ -64,7 +64,7 @@ def distinct_count(histograms: Ints) -> Floats:
 
 
 def count_variance(users: Floats) -> Floats:
-    """Of `distinct_count`. Its relative error rises from 0.28% to 0.41% as the registers fill.
+    """Of `distinct_count`. Its relative error rises from 0.20% to 0.29% as the registers fill.
 
     The curve between those limits is fitted to simulations.
     """

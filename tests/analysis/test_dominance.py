@@ -28,11 +28,11 @@ def config_with(ignored=(), **settings):
     return config | {"events": {"ignore_users": list(ignored)}}
 
 
-def traffic(robots, place="throughout", users=USERS):
+def traffic(robots, place="throughout", users=USERS, in_b=0.1):
     """B halves the click rate. `robots` are each one's variant and share of all displays."""
     random = np.random.default_rng(0)
     who = random.permutation(np.repeat(np.arange(users), 1 + random.poisson(2, users)))
-    clicks = who[random.random(len(who)) < np.where(who % 2, 0.1, 0.2)]
+    clicks = who[random.random(len(who)) < np.where(who % 2, in_b, 0.2)]
     events = [(f"u{u}", "AB"[u % 2], "display") for u in who]
     events += [(f"u{u}", "AB"[u % 2], "click") for u in clicks]
     whole = len(who) / (1 - sum(share for _, share in robots.values()))
@@ -124,9 +124,10 @@ def test_the_id_is_inert_bounded_and_in_no_series(name):
     ("share", "settings", "severities"),
     [
         (0.01, {}, []),
-        (0.06, {}, ["warning"]),
+        (0.06, {}, ["warning"]),  # it is in B, whose harm it only deepens
+        (0.08, {"metrics": ["revenue"], "guardrails": {"ctr": 0.9}}, ["warning"]),
         (0.15, {"metrics": ["revenue"], "secondary": ["ctr"]}, ["warning"]),
-        (0.15, {"metrics": ["revenue"], "guardrails": {"ctr": 0.1}}, ["error"]),
+        (0.15, {"metrics": ["revenue"], "guardrails": {"ctr": 0.6}}, ["error"]),
     ],
 )
 def test_only_what_keeps_a_decision_from_a_verdict_holds_it(share, settings, severities):
@@ -150,6 +151,13 @@ def test_a_large_value_is_an_error_only_if_waiting_will_not_help(amounts, severi
     large = rows_of(9999, 1, np.linspace(0, 8, len(amounts), endpoint=False), np.array(amounts))
     [notice] = notices_of(report_of(ordinary, large))
     assert notice.severity == severity
+
+
+def test_a_robot_that_leaves_a_goal_ready_but_hides_its_effect_is_an_error():
+    records = traffic({"robot": ("A", 0.07)}, users=6000, in_b=0.15)
+    report = fold_offline(config_with(), records).report().experiment("ranker")
+    assert (report.comparisons[0].ready, report.comparisons[0].verdict) == (True, 0)
+    assert [notice.holds for notice in notices_of(report)] == [("ship",)]
 
 
 def test_ordinary_skewed_data_needs_no_attention():

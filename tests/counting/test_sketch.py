@@ -160,7 +160,7 @@ def test_the_compacted_topic_holds_all_in_few_bytes_through_failed_writes_and_ne
     sketches.queue(live)
     assert len(topic.sizes) == written
     assert sum(map(bool, topic.records.values())) == SLOTS
-    assert topic.sizes[0] < 1500 < max(topic.sizes) < 50_000
+    assert topic.sizes[0] < 1500 < max(topic.sizes) < 90_000
     assert np.median(topic.sizes) < 1000
 
 

@@ -13,11 +13,22 @@ from math import sqrt
 import numpy as np
 
 from monitor.analysis.checks.validity import Counted
+from monitor.analysis.decisions import guardrail_of
 from monitor.arrays import Floats
+from monitor.config import Experiment, Metric
 from monitor.config.measures import USERS
 from monitor.events.diagnosis.heavy import LONGEST_ID
 from monitor.metrics.estimate import PairCells, pair_cells
-from monitor.report import Action, Code, Comparison, ExperimentReport, Notice, Reason, Severity
+from monitor.report import (
+    Action,
+    Code,
+    Comparison,
+    ExperimentReport,
+    GuardrailStatus,
+    Notice,
+    Reason,
+    Severity,
+)
 from monitor.stats.comparison import MIN_EFFECTIVE_USERS
 from monitor.stats.dominance import (
     DominatedSum,
@@ -33,6 +44,7 @@ from monitor.text import printable
 
 _PLENTY = 200  # equal users that the others are worth; among fewer, skewed data has such users
 _NOTABLE_SHARE = 0.05
+_WIDER = 3
 _TOO_LONG = 20  # times the data so far, before a user who adds no more is outweighed
 _NO_CUSTOMER = 10  # times the deviation of the others' sum, which a big spender seldom reaches
 _LEAST_NAMED = 0.01  # of the arm's measure
@@ -45,21 +57,18 @@ _REMEDY = (
 
 def dominant_users(counted: Counted, comparisons: Sequence[Comparison]) -> Iterator[Notice]:
     """An error for each goal or guardrail that such a user keeps from a verdict, or a warning."""
-    definition, settings = counted.definition, counted.definition.settings
-    unready = {(c.variant, c.metric) for c in comparisons if Reason.TOO_LITTLE_DATA in c.reasons}
-    deciding, found = {*settings.metrics, *settings.guardrails}, list[Notice]()
+    definition = counted.definition
+    by_pair, found = {(c.variant, c.metric): c for c in comparisons}, list[Notice]()
     for variant, cells in zip(definition.treatments, pair_cells(definition), strict=True):
         is_suspect = may_follow_one_user(sums := counted.tally.sums[cells].sum(axis=0))
-        for name in definition.summed_metrics if unready or is_suspect.any() else ():
-            metric = definition.config.metrics[name]
-            is_waiting = name in deciding and (variant, name) in unready
+        for name in definition.summed_metrics:
+            metric, comparison = definition.config.metrics[name], by_pair[variant, name]
+            is_unready = Reason.TOO_LITTLE_DATA in comparison.reasons
             for measure, arm in product(metric.measures, range(2)):
-                if measure != USERS and (
-                    is_waiting or is_suspect[arm, definition.columns[measure]]
-                ):
+                column = definition.columns[measure]
+                if measure != USERS and (is_unready or is_suspect[arm, column]):
                     own = _ArmTotal(counted, cells, sums, measure, arm)
-                    blocks = is_waiting and own.is_too_few(measure == metric.denominator)
-                    found += own.notices(variant, name if blocks else None)
+                    found += own.notices(comparison)
     holding = {notice.subject for notice in found if notice.holds}
     shown = (notice for notice in found if notice.holds or notice.subject not in holding)
     yield from {notice.identity: notice for notice in shown}.values()
@@ -105,32 +114,50 @@ class _ArmTotal:
         self._phases, self._variant = cells[0][:, 0], cells[1].item(arm)
         self._own, self._other = sums[arm, self._column], sums[1 - arm, self._column]
         users = counted.population.users[cells].sum(axis=0)
+        self._sums, self._arm_users = sums, users
         self._users, self._smaller_part = users.item(arm), users.min() / max(1, users.sum())
         name, salt = counted.definition.variants[self._variant], counted.definition.salt
         self._subject = DominatedSum(measure, name, salt, self._own)
 
-    def notices(self, variant: str, unready: str | None) -> Iterator[Notice]:
-        """`unready` is the metric that this measure keeps from a verdict, if it does."""
+    def notices(self, comparison: Comparison) -> Iterator[Notice]:
+        """What it means for one comparison whose metric uses it."""
         if self._users < _PLENTY:
             return
-        subject = self._subject
+        subject, name = self._subject, comparison.metric
+        metric = self._counted.definition.config.metrics[name]
+        is_open = _is_open(comparison, self._counted.definition.settings)
+        blocks = is_open and Reason.TOO_LITTLE_DATA in comparison.reasons
+        blocks = blocks and self._is_too_few(subject.measure == metric.denominator)
         place = f"the measure {subject.measure} in {subject.variant}"
         user = largest_user(self._own) if may_follow_one_user(self._own) else None
-        if user and user.rest_worth >= _PLENTY:
+        if user and user.rest_worth >= _PLENTY and (blocks or user.share >= _NOTABLE_SHARE):
             text = f"one user has about {user.share:.0%} of {place}"
-            is_error = unready and self._lasts(user)
+            blocks = blocks or (is_open and self._widens(metric, user))
+            is_error = blocks and self._lasts(user)
         else:
             user, text = None, f"a few users have much of {place}"
-            is_error = unready and self._has_robots()
+            is_error = blocks and self._has_robots()
         notice = Notice(Code.DOMINANT_USER, Severity.WARNING, text, _REMEDY, subject=subject)
         if is_error:
-            text += f", which keeps {unready} from a verdict"
+            text += f", which keeps {name} from a verdict"
             notice = replace(notice, severity=Severity.ERROR, holds=(Action.SHIP,))
-            yield replace(notice, text=text, variant=variant, metric=unready)
-        elif user and (unready or user.share >= _NOTABLE_SHARE):
-            yield replace(notice, text=f"{text}, which widens its intervals")
+            yield replace(notice, text=text, variant=comparison.variant, metric=name)
+        elif user:
+            yield replace(notice, text=f"{text}, which can widen its intervals")
 
-    def is_too_few(self, is_denominator: bool) -> bool:
+    def _widens(self, metric: Metric, user: LargestUser) -> bool:
+        """Whether the metric's interval is over `_WIDER` times what it is without this user."""
+        columns = self._counted.definition.columns
+        x, y = self._sums[:, columns[metric.measure]], self._sums[:, columns[metric.measures[-1]]]
+        if metric.denominator:
+            gaps = divide(x[:, 1:] - divide(x[:, :1], y[:, :1]) * y[:, 1:], y[:, :1])
+        else:
+            gaps = divide(x[:, 1:] - x[:, :1], self._arm_users[:, None])
+        effects, steps = gaps[1] - gaps[0], user.weights - 1
+        left = effects - steps * (effects @ steps) / (steps @ steps)
+        return bool(effects @ effects > _WIDER**2 * (left @ left))
+
+    def _is_too_few(self, is_denominator: bool) -> bool:
         """Whether this measure is worth too few users for a verdict, as `compare` judges it."""
         own, other = (np.copysign(1, totals[0]) * totals for totals in (self._own, self._other))
         part = self._smaller_part
@@ -174,6 +201,17 @@ class _ArmTotal:
         worth, is_common = _worth(self._own), self._own.item(0) >= self._users
         is_few = _CROWD * worth <= self._users and worth < 2 * MIN_EFFECTIVE_USERS
         return is_common and is_few and self._is_count()
+
+
+def _is_open(comparison: Comparison, settings: Experiment) -> bool:
+    """Whether a decision needs this comparison, and it has not given its answer."""
+    name = comparison.metric
+    if name in settings.metrics and not comparison.verdict:
+        return True
+    return (
+        name in settings.guardrails
+        and guardrail_of(comparison, *settings.margin_of(name)).status is GuardrailStatus.UNKNOWN
+    )
 
 
 def _worth(totals: Floats) -> float:
