@@ -172,7 +172,9 @@ def test_format_2_goes_on_in_place_and_its_release_can_take_turns(cluster, start
     for command in (format_2, None, format_2, None):
         replica = start_replica(group.config(), command=command)
         group.produce(1500)
-        assert_serves(replica, fold_offline(group.config(), group.records), "ledger")
+        expected = fold_offline(group.config(), group.records).report().experiment("ledger")
+        served = replica.wait_for_events("ledger", expected.events)
+        assert (served["users"], served["mixed_users"]) == (expected.users, expected.mixed_users)
         group.await_all(replica)
         if command is None:
             group.assert_unbroken(replica, group.config())
