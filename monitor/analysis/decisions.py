@@ -81,17 +81,17 @@ def decide(
         *_held_by(holding),
         *too_soon,
     ]
-    action = Action.WAIT
+    action, needs_attention = Action.WAIT, any(notice.needs_attention for notice in holding)
+    may_stop = not (too_soon or needs_attention or is_held(Action.INCONCLUSIVE))
     if timing.has_ended:
         action = Action.INCONCLUSIVE
         obstacles.insert(0, Rationale(DecisionReason.ENDED, "the experiment has ended"))
-    elif (over := _plan_is_over(report, goals)) and not (too_soon or is_held(Action.INCONCLUSIVE)):
+    elif may_stop and (over := _plan_is_over(report, goals)):
         action = Action.INCONCLUSIVE
         obstacles.insert(0, over)
     elif timing.is_past_end:
         words = "the end has passed, but events from before it may still be unread or on their way"
         obstacles.append(Rationale(DecisionReason.END_UNREAD, words))
-    needs_attention = any(notice.needs_attention for notice in holding)
     return Decision(variant, action, tuple(obstacles), elapsed, needs_attention)
 
 
@@ -114,10 +114,13 @@ def _by(comparison: Comparison, shown: Comparison, scale: str = "relative") -> s
     among = ""
     if comparison.has_open_windows:
         among = " so far" if shown is comparison else " over closed windows"
-    if shown.method == "rare_events" and shown.affected:
+    # They are whole numbers of users only where each user's total is 0 or 1.
+    if shown.method == "rare_events" and shown.affected and not any(n % 1 for n in shown.affected):
         counts = zip(shown.affected[::-1], (shown.users, shown.control_users), strict=True)
         treated, control = (f"{affected:,.0f} of {users:,}" for affected, users in counts)
         return f"{among} ({treated} users, against {control})"
+    if shown.method == "rare_events" and None not in (shown.value, shown.control_value):
+        return f"{among} ({shown.value:.3g}, against {shown.control_value:.3g})"
     if (estimate := shown.interval(scale).estimate) is None:
         return among
     return f"{among} ({lift(estimate) if scale == 'relative' else format(estimate, '+.3g')})"

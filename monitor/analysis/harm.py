@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from monitor.config import Measure
 from monitor.metrics import At, Estimate
 from monitor.metrics.estimate import corrected_for
 from monitor.report import Comparison, Harm, Interval
@@ -55,7 +56,9 @@ class Harms:
         if comparison.metric in settings.guardrails:
             scale = settings.margin_of(comparison.metric)[1]
             worst = self._greatest_rise(comparison.metric, events) if scale == "absolute" else None
-            comparison = replace(comparison, harm=Harm(least[scale], worst))
+            # Bad events with no denominator at all are beyond any margin.
+            shown_harm = None if comparison.value is None else least[scale]
+            comparison = replace(comparison, harm=Harm(shown_harm, worst))
         if p_value > alpha:
             return comparison
         shown = (
@@ -72,7 +75,7 @@ class Harms:
 
     def _greatest_rise(self, metric: str, events: RareEvents) -> float | None:
         config = self._definition.config
-        measure = config.measures.get(config.metrics[metric].measure)
-        usual_size = measure.cap if measure and measure.value else 1.0
+        measure = config.measures.get(config.metrics[metric].measure, Measure())
         rule = replace(self._uncorrected.rule, expected_lift=None)
-        return events.greatest_rise(rule.multiplier(_RARE_NOISE).item(), usual_size)
+        multiplier = rule.multiplier(_RARE_NOISE).item()
+        return events.greatest_rise(multiplier, measure.cap or np.inf, is_count=not measure.value)

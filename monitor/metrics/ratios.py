@@ -137,12 +137,15 @@ class Ratios(Estimate):
         metric, cells = _metrics(definition)[at[1]], pair_cells(definition)[at[0]]
         if metric.better != "lower" or self.inference.effective_users[at] >= MIN_EFFECTIVE_USERS:
             return None
-        x, y = self.arms.x[cells][..., at[1], :], self.arms.y[cells][..., at[1], 0]
+        x, y = self.arms.x[cells][..., at[1], :], self.arms.y[cells][..., at[1], :]
         column = definition.columns[metric.measure]
         squares = bootstrap_se(x) ** 2 if moments is None else moments[cells][..., column, column]
-        if min(x[..., 0].min(), y.min()) < 0 or not (y.prod(axis=1) > 0).any():
+        if min(x[..., 0].min(), y[..., 0].min()) < 0 or not self._smaller_arms[at[0]]:
             return None
-        return RareEvents(x[..., 0], squares, y, headcount.shares[cells])
+        each = 1.0
+        if metric.denominator not in (None, USERS) and (both := y.sum(axis=(0, 1)))[0]:
+            each = max(each, bootstrap_se(both).item() ** 2 / both.item(0))
+        return RareEvents(x[..., 0], squares, y[..., 0], headcount.shares[cells], each)
 
     def arms_at(self, sums: Floats, headcount: Headcount) -> Arm:
         """Its arms from the sums of an earlier moment, adjusted with today's coefficients."""

@@ -223,7 +223,8 @@ _REASONS = {
     Reason.NO_VARIANCE: (
         Severity.WARNING,
         "the metric does not vary between users",
-        "check the metric: its numerator may be the same as its denominator",
+        "check the metric: its numerator may be the same as its denominator. In place of a success "
+        "rate of 100%, guard the failures",
     ),
     Reason.TOO_FEW_BEYOND: (
         Severity.INFO,

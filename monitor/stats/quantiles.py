@@ -13,6 +13,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import expit, logit
 
 from monitor.arrays import Flags, Floats, Ints
@@ -35,6 +36,7 @@ _ERRORS_BY_LONGER_SIDE = (0.6, 0.9), (5.0, 2.3)
 _RANK_ROUNDING = 1e-10
 _FEWEST_ON_A_GRID = 5  # events at a value and at each neighbour; sparse values line up by chance
 _FINEST_GRID = 2.5  # steps; a finer one is hardly coarser than the histogram itself
+_STRAY, _STRAY_REACH = 0.02, 8  # of the events at the commonest of so many values on either side
 _SPIKE = 2.5  # times the neighbours' geometric mean: a pile, such as a time-out, and no rounding
 
 
@@ -80,6 +82,7 @@ def grid_cells(histogram: Histogram, least_multiple: int) -> Floats:
     """
     counts = histogram.step_counts.sum(axis=(-4, -3))[..., None, :, :]
     used = np.flatnonzero(counts > 0)
+    used = used[~_are_strays(counts.take(used))]
     rows, steps = _steps_at(used, histogram.buckets)
     events, values = counts.take(used), step_values(steps, histogram.precision)
     below, above = values[1:-1] - values[:-2], values[2:] - values[1:-1]
@@ -95,6 +98,15 @@ def grid_cells(histogram: Histogram, least_multiple: int) -> Floats:
     cells = np.zeros(counts.shape)
     cells.put(used[1:-1], spacing * is_on_a_grid)
     return cells
+
+
+def _are_strays(events: Floats) -> Flags:
+    """Flags the rare values between common ones, such as one unrounded among whole numbers."""
+    around = sliding_window_view(np.pad(events, _STRAY_REACH), _STRAY_REACH).max(axis=1)
+    are_strays: Flags = events < _STRAY * np.minimum(
+        around[: len(events)], around[_STRAY_REACH + 1 :]
+    )
+    return are_strays
 
 
 def _steps_at(places: Ints, buckets: Ints) -> tuple[Ints, Ints]:

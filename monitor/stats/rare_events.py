@@ -10,10 +10,12 @@ import numpy as np
 from scipy.special import gammaincinv, ndtr, ndtri
 
 from monitor.arrays import Floats
+from monitor.stats.comparison import MIN_EFFECTIVE_USERS
 from monitor.stats.estimators import divide
 from monitor.stats.strata import stratum_weights
 
 _ODDS = np.array([1.5, 3, 10, 100])  # the alternatives, which have equal weights
+_SOME = 10  # affected users, from whom the size of an event can be told
 _RATIOS = np.geomspace(1, 1e6, 300)
 
 
@@ -24,6 +26,8 @@ class RareEvents(NamedTuple):
     denominators: Floats
     shares: Floats
     """As planned."""
+    user_denominator: float = 1.0
+    """What a typical user adds to a denominator, such as their number of requests."""
 
     def affected(self) -> Floats:
         """[arm]: how many users each arm's events are worth. For totals of 0 or 1, their number."""
@@ -52,13 +56,17 @@ class RareEvents(NamedTuple):
         """A lower bound on the treatment's rate, at one look."""
         return float(self._rates(self._size(np.s_[:, 1]), -ndtri(alpha))[1, 1])
 
-    def greatest_rise(self, multiplier: float, usual_size: float | None) -> float | None:
+    def greatest_rise(self, multiplier: float, cap: float, *, is_count: bool) -> float | None:
         """An upper bound on the difference of the rates, as strict as `multiplier` normal errors.
 
-        `usual_size` is an affected user's total, if that is known without having seen one.
+        A user who has not been met yet may have an event for each unit of their denominator, up
+        to `cap`. None while there are few users, or nothing says how much an event adds.
         """
-        size = max(self._size(np.s_[:]), self._size(np.s_[:, 1]), usual_size or 0.0)
-        if not (size and self.denominators.prod(axis=1).any()):
+        seen = max(self._size(np.s_[:]), self._size(np.s_[:, 1]))
+        event = 1.0 if is_count else seen if self.affected().sum() >= _SOME else np.inf
+        size = max(seen, min(cap, event * self.user_denominator))
+        users = self.denominators.sum(axis=0).min() / self.user_denominator
+        if users < MIN_EFFECTIVE_USERS or size == np.inf:
             return None
         rates, lower, upper = self._rates(size, multiplier)
         return float(rates[1] - rates[0] + np.hypot(upper[1] - rates[1], rates[0] - lower[0]))

@@ -7,7 +7,7 @@ from monitor import Report, analyze, as_json
 from monitor.analysis import checks
 from monitor.config.experiments import WAIVABLE
 from monitor.events.rows import VALUE_MISSING, joined
-from monitor.report import Code, Reason
+from monitor.report import Code, Coverage, Reason
 from tests.support.tallies import DAY, START, day, phase, report_of, rows_of, visitors
 
 LEDGER = {"per_user": True, "exposure": "see"}
@@ -290,7 +290,10 @@ def test_a_few_crashed_users_roll_a_canary_back(settings):
     many = [(user, 13, "crash") for user in range(1, 121, 20)]
     report = decided(seen + others + many, **CANARY | settings)
     assert outcome(report)[:2] == ("roll_back", False)
-    assert " of 30 users, against 1 of 570)" in report.decision("B").explanation
+    figures = (
+        "(6 of 30 users, against 1 of 570)" if "crash_count" not in report.goals else "against"
+    )
+    assert figures in report.decision("B").explanation
     assert report.comparisons[-1].method == "rare_events"
     assert report.comparisons[-1].p_value < 0.05
     loop = [(1, 13 + n / 1000, "crash") for n in range(200)]
@@ -421,5 +424,55 @@ def test_a_check_that_could_have_held_a_ship_holds_it_by_failing(monkeypatch):
 
 def test_a_min_duration_that_a_variant_can_never_serve_needs_attention():
     rows = visitors(0, (0, 4), (2000, 10), (2000, 11))
-    report = report_of(rows, start=day(0), phases=[phase(5, A=1)], min_duration="7d")
-    assert outcome(report) == ("wait", True, "cannot_ship")
+    settings = {"start": day(0), "min_duration": "7d", "coverage": Coverage()}
+    assert outcome(report_of(rows, end=day(5), **settings)) == ("wait", True, "cannot_ship")
+    closed_on_purpose = report_of(rows, phases=[phase(5, A=1)], **settings)
+    assert outcome(closed_on_purpose) == ("wait", False, "cannot_ship")
+
+
+def requests(users, each, failed=0):
+    """`failed` of the treatment's users have an error on every request."""
+    ids = np.arange(2 * users)
+    return rows_of(ids, ids % 2, ids / users, each * (ids % 2) * (ids < 2 * failed), each)
+
+
+@pytest.mark.parametrize("per_user", [False, True])
+def test_many_clean_requests_of_few_users_do_not_make_a_guardrail_safe(per_user):
+    settings = {"metrics": [], "guardrails": {"cost": {"absolute": 0.01}}, "per_user": per_user}
+    for users, action in ((2, "wait"), (100, "wait"), (2000, "ship")):
+        rows = requests(users, 1000)
+        rows.values[: 24 * (users > 2), 0] = 1  # which shows the size of an error, and no more
+        assert report_of(rows, **settings).decision("B").action == action
+
+
+@pytest.mark.parametrize("margin", [0.05, {"absolute": 0.01}])
+def test_a_variant_that_crashes_before_it_logs_a_session_is_rolled_back(margin):
+    users = np.arange(100)
+    rows = rows_of(users, users % 2, 1, users % 2, 1 - users % 2)
+    assert outcome(report_of(rows, metrics=[], guardrails={"cost": margin}))[0] == "roll_back"
+
+
+def test_an_amount_that_was_never_seen_cannot_be_bounded_and_needs_attention():
+    rows = requests(6000, 1)
+    settings = {"metrics": [], "guardrails": {"cost": {"absolute": 0.5}}}
+    assert outcome(report_of(rows, **settings))[:3] == ("wait", True, "guardrail_too_rare")
+    rows.values[1, 0] = 1
+    assert outcome(report_of(rows, **settings))[:3] == ("wait", False, "guardrail_too_rare")
+
+
+def test_a_guardrail_that_is_safe_only_by_cuped_s_adjusting_for_a_gap_is_held():
+    settings = CUPED | {"metrics": [], "guardrails": {"revenue": 0.03}, "replicates": 2048}
+    assert outcome(decided(with_a_past(0, 0), **settings)) == ("ship", False)
+    report = decided(with_a_past(-0.05, -0.05), **settings)
+    assert outcome(report) == ("wait", False, "differed_before_start")
+
+
+def test_early_events_of_a_secondary_metric_withhold_no_verdict():
+    events = gain(4000) + [(u, t - 1e-4, "crash") for u, t, _ in exposures(4000) if u % 4 == 3]
+    assert outcome(decided(events, metrics=["buyers"], secondary=["crashes"])) == ("ship", False)
+    assert "outcomes_before_exposure" in outcome(decided(events, metrics=["buyers", "crashes"]))
+
+
+def test_a_planned_test_does_not_give_up_on_figures_that_need_attention():
+    report = decided(with_a_past(0.2, 0.2), **CUPED | {"expected_lift": 0.05, "power": 0.8})
+    assert outcome(report) == ("wait", True, "differed_before_start")

@@ -178,6 +178,14 @@ def test_an_unchanged_quantile_of_rounded_values_is_safe(step, steps, per_user):
     assert report.metric_values["slow"] == pytest.approx(unrounded, rel=0.01)
 
 
+def test_a_few_unrounded_values_do_not_hide_the_grid():
+    rounded, _ = on_a_grid(1, 12)
+    strays = np.append(np.arange(5.4, 25), rounded["ms"][20:])
+    one, other = (report_on(rounded | {"ms": ms}, metrics="slow") for ms in (rounded["ms"], strays))
+    assert other.metric_values["slow"] == pytest.approx(one.metric_values["slow"], rel=0.002)
+    assert other.comparisons[0].ready
+
+
 def test_a_shift_within_one_step_shows():
     rounded, _ = on_a_grid(10, 5.6, factor=1.12)
     assert {exact_quantile(rounded, variant, 0.95) for variant in "AB"} == {60}

@@ -39,5 +39,7 @@ def test_the_least_ratio_seldom_passes_the_true_one_however_often_it_is_looked_a
 
 def test_with_no_events_the_greatest_rise_is_poisson_s_bound():
     none = crashed([0, 0], [5000, 5000])
-    assert none.greatest_rise(norm.isf(0.001), 1) == pytest.approx(-np.log(0.001) / 5000)
-    assert none.greatest_rise(3, None) is None
+    bound = none.greatest_rise(norm.isf(0.001), np.inf, is_count=True)
+    assert bound == pytest.approx(-np.log(0.001) / 5000)
+    assert none.greatest_rise(norm.isf(0.001), 40, is_count=False) == pytest.approx(40 * bound)
+    assert none.greatest_rise(3, np.inf, is_count=False) is None

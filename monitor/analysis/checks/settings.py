@@ -49,7 +49,8 @@ def _too_short(definition: Definition) -> Iterator[Notice]:
         if length < (least := settings.min_duration or 0):
             yield Notice(
                 Code.CANNOT_SHIP,
-                Severity.ERROR,
+                # An arm that a phase closes has been given up on purpose.
+                Severity.ERROR if definition.phases - 1 in phases else Severity.INFO,
                 f"{variant} can never ship, since it is open beside {settings.control} for "
                 f"{duration(length)}, and min_duration is {duration(least)}",
                 "keep it open for longer, or shorten min_duration",

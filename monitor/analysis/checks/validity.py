@@ -128,6 +128,7 @@ def _lose_outcomes_unequally(definition: Definition, tally: Tally, cells: PairCe
     early = tally.early_outcomes[cells].astype(np.float64)  # [phase, arm, measure, lead]
     # An outcome from just after the exposure would not have counted for these either.
     early[:, :, [bool(measure.after) for measure in definition.measures]] = 0
+    early[:, :, _only_secondary(definition)] = 0
     measures, valued = np.arange(early.shape[2]), definition.valued_measures
     totals = np.abs(tally.sums[..., 0][cells])
     # Each arm's counted outcomes, scaled to add up to the users that the measure is worth.
@@ -141,3 +142,10 @@ def _lose_outcomes_unequally(definition: Definition, tally: Tally, cells: PairCe
     also, among_outcomes = gap_in_shares(early, early + counted[..., None])
     is_clear = (among_users * among_users.size < _EARLY_P_VALUE) & (among_outcomes < _EARLY_P_VALUE)
     return bool((is_clear & (gaps * also > 0) & (np.abs(gaps) > _EARLY_GAP)).any())
+
+
+def _only_secondary(definition: Definition) -> list[int]:
+    """The places of the measures that no goal or guardrail uses."""
+    metrics = (definition.config.metrics[name] for name in definition.settings.deciding_metrics)
+    used = {definition.columns.get(measure) for metric in metrics for measure in metric.measures}
+    return [at for at in range(len(definition.measures)) if at not in used]

@@ -12,6 +12,7 @@ from monitor.report import (
     Code,
     Comparison,
     ExperimentReport,
+    Guardrail,
     GuardrailStatus,
     Notice,
     Reason,
@@ -33,6 +34,9 @@ def open_windows(report: ExperimentReport) -> Iterator[Notice]:
     for each in report.comparisons:
         if not (closed := each.closed) or not each.has_open_windows:
             continue
+        is_guardrail = report.role(each.metric) == "guardrail"
+        if is_guardrail and report.guardrail(each.metric, each.variant).worst_harm is not None:
+            continue  # its closed windows bound the harm, with a verdict or without
         window, span = report.windows[each.metric], report.event_span
         users = closed.users + closed.control_users
         if report.end and span and span[0] + window > report.end:
@@ -98,14 +102,16 @@ def effect_fading(report: ExperimentReport) -> Iterator[Notice]:
             continue
         (early, late, change), sign = goal.by_age, goal.gain_sign
         fall, left = -change.z * sign, late.z * sign
-        # Few users are past their third day at first, so less will do where no gain is left.
-        if (fall > _LIKELY > left) or (fall > _DOUBTFUL > left):
+        # Once the test has ended, no more data can lift a suspicion.
+        if left < _LIKELY and fall > (_LIKELY if report.ended else _SUSPECT):
+            is_lasting = change.is_clear and left < 0
             yield _on(
                 goal,
                 Code.EFFECT_FADING,
-                Severity.ERROR if change.is_clear and left < 0 else Severity.WARNING,
-                f"the gain of {goal.variant} in {goal.metric} fades: it is {_by(early)} in each "
-                f"user's first three days, and {_by(late)} after them",
+                Severity.ERROR if is_lasting else Severity.WARNING,
+                f"the gain of {goal.variant} in {goal.metric} "
+                f"{'fades' if is_lasting else 'seems to fade'}: it is {_by(early)} in each user's "
+                f"first three days, and {_by(late)} after them",
                 "judge it by a measure with after: 3d, or waive effect_fading if the first days "
                 "are what counts",
             )
@@ -113,8 +119,10 @@ def effect_fading(report: ExperimentReport) -> Iterator[Notice]:
 
 def differed_before_start(report: ExperimentReport) -> Iterator[Notice]:
     """CUPED takes a difference before the start out of the effect, and so invents or hides one."""
+    guardrails = {(each.metric, each.variant): each for each in report.guardrails}
     for each in report.comparisons:
-        if not (each.differed_before or _rests_on_an_earlier_gap(each)):
+        guardrail = guardrails.get((each.metric, each.variant))
+        if not (each.differed_before or _rests_on_an_earlier_gap(each, guardrail)):
             continue
         did = "already differed" if each.differed_before else "may already have differed"
         text = f"{each.variant} and {report.control} {did} in {each.metric} before the start"
@@ -128,12 +136,17 @@ def differed_before_start(report: ExperimentReport) -> Iterator[Notice]:
         yield _on(each, Code.DIFFERED_BEFORE_START, severity, text, remedy, _BOTH)
 
 
-def _rests_on_an_earlier_gap(comparison: Comparison) -> bool:
-    """Whether it has a verdict only by CUPED's adjusting for a gap that is larger than usual."""
-    deciding, side = comparison.deciding, comparison.verdict * comparison.gain_sign
-    if not (side and deciding.before_start and deciding.before_start.z * side < -_SUSPECT):
+def _rests_on_an_earlier_gap(comparison: Comparison, guardrail: Guardrail | None) -> bool:
+    """Whether it has a verdict, or is safe, only by CUPED's adjusting for an unusual gap."""
+    deciding, sign = comparison.deciding, comparison.gain_sign
+    gap = deciding.before_start.z * sign if deciding.before_start else 0.0
+    if (verdict := comparison.verdict) * gap < -_SUSPECT:
+        return all(each.significant != verdict * sign for each in deciding.unadjusted)
+    if not (guardrail and guardrail.status is GuardrailStatus.SAFE and gap < -_SUSPECT):
         return False
-    return all(each.significant != side for each in deciding.unadjusted)
+    plain = next(i for i in deciding.unadjusted if i[:2] == (guardrail.scale, "bootstrap_clt"))
+    bound = plain.lower if sign > 0 else plain.upper
+    return bound is None or -sign * bound >= guardrail.margin
 
 
 def split_doubtful(report: ExperimentReport) -> Iterator[Notice]:
@@ -153,26 +166,32 @@ def split_doubtful(report: ExperimentReport) -> Iterator[Notice]:
 
 
 def guardrail_too_rare(report: ExperimentReport) -> Iterator[Notice]:
-    """A relative margin needs thousands of events to be ruled out, which a rare fault never has."""
+    """A relative margin needs thousands of events to be ruled out, which a rare fault never has.
+
+    An absolute one needs to know how much an event can add.
+    """
     candidates = _candidates(report)
     first, newest = report.event_span or (0, _YEAR)
     for guard in report.guardrails:
-        each = report.comparison(guard.metric, guard.variant)
-        is_stuck = guard.status is GuardrailStatus.UNKNOWN and guard.scale == "relative"
+        each = report.comparison(guard.metric, guard.variant).settled
+        is_stuck = guard.status is GuardrailStatus.UNKNOWN and guard.worst_harm is None
         users = each.users + each.control_users
         if not (each.variant in candidates and is_stuck and each.affected and users >= _MANY_USERS):
             continue
-        # With no harm, a margin is ruled out at about (2 * 3.3 / margin)^2 events.
-        affected = sum(each.affected)
+        affected, needed = sum(each.affected), 10.0
+        remedy = "give its measure a cap, which says how much one user can add"
+        if guard.scale == "relative":
+            needed = (2 * 3.3 / guard.margin) ** 2 if guard.margin else inf
+            remedy = f"give it a margin in its own unit, as in {guard.metric}: {{absolute: 0.001}}"
         has_in_a_year = (affected + 3) * _YEAR / max(newest - first, 1)
-        is_hopeless = has_in_a_year * guard.margin**2 < 44 or (not affected and users >= 10_000)
+        is_hopeless = has_in_a_year < needed or (not affected and users >= 10_000)
         yield _on(
             each,
             Code.GUARDRAIL_TOO_RARE,
             Severity.ERROR if is_hopeless else Severity.WARNING,
-            f"guardrail {guard.metric} has events of only {affected:,.0f} of {users:,} users, far "
+            f"the events of guardrail {guard.metric} are worth {affected:,.0f} of {users:,} users, "
             f"too few to rule out a rise of {margin(guard.margin, guard.scale)}",
-            f"give it a margin in its own unit, as in {guard.metric}: {{absolute: 0.001}}",
+            remedy,
         )
 
 
