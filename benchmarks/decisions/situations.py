@@ -68,9 +68,9 @@ def clicks_and_revenue(random: Generator, revenue: float, rate: float = 0.3) -> 
 
 
 def regulars(random: Generator, first_day: float, later: float) -> Events:
-    """Users who come back about every day, and buy at 30% of their visits."""
-    first = arrivals(random, 16_000)
-    seen = together(first, returns(random, first, 1.0))
+    """Users who come back about every other day, and buy at 30% of their visits."""
+    first = arrivals(random, 60_000)
+    seen = together(first, returns(random, first, 0.5))
     ages = seen.days - first.days[seen.users - first.users[0]]
     return together(seen, orders(random, seen, 0.3, np.where(ages < 1, first_day, later)))
 

@@ -469,6 +469,7 @@ def test_a_guardrail_that_is_safe_only_by_cuped_s_adjusting_for_a_gap_is_held():
 
 def test_early_events_of_a_secondary_metric_withhold_no_verdict():
     events = gain(4000) + [(u, t - 1e-4, "crash") for u, t, _ in exposures(4000) if u % 4 == 3]
+    events += [(u, t + 1e-4, "crash") for u, t, _ in exposures(4000) if u % 4 < 2]
     assert outcome(decided(events, metrics=["buyers"], secondary=["crashes"])) == ("ship", False)
     assert "outcomes_before_exposure" in outcome(decided(events, metrics=["buyers", "crashes"]))
 
@@ -476,3 +477,27 @@ def test_early_events_of_a_secondary_metric_withhold_no_verdict():
 def test_a_planned_test_does_not_give_up_on_figures_that_need_attention():
     report = decided(with_a_past(0.2, 0.2), **CUPED | {"expected_lift": 0.05, "power": 0.8})
     assert outcome(report) == ("wait", True, "differed_before_start")
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"phases": [phase(4, B=1)]},
+        {"phases": [phase(4, A=1)]},
+        {"phases": [phase(4, A=5, B=95)], "exposure_end": day(3.9)},
+    ],
+)
+def test_a_later_split_that_no_exposure_can_show_does_not_dilute_a_harm(settings):
+    seen = exposures(2000, days=3)
+    during = [(u, t + 0.5, "buy", (9 if u % 2 else 10) + u // 2 % 3 - 1) for u, t, _ in seen]
+    alike = [(u, days, "buy", 10) for u, _, _ in seen for days in range(5, 10)]
+    report = decided(seen + during + alike, guardrails={"revenue": 0.05}, **settings)
+    assert report.comparisons[0].interval().estimate == pytest.approx(-0.1, rel=1e-3)
+    assert outcome(report)[0] == "roll_back"
+    assert "phase 1 counts only until it ended" in report.notices[0].text
+
+
+def test_some_dozen_fast_clocks_among_thousands_close_no_window():
+    early = [event for event in sooner() if event[1] < 5]
+    fast = [(user, 35, "see") for user in range(10_000, 10_020)]
+    assert outcome(decided(early + fast, metrics=["week"])) == ("wait", False, "windows_open")

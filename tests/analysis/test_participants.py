@@ -123,7 +123,8 @@ def test_users_who_go_back_to_the_control_when_their_arm_closes_stay_in_theirs()
     ]
     result = result_of(events, "buyers", phases=[{"from": START + DAY, "variants": {"A": 1}}])
     assert (result.users, result.mixed_users) == ({"A": 1000, "B": 1000}, 0)
-    assert result.measures["buyers"] == {"A": 400, "B": 201}
+    # The one who buys after the closing does so under the control, so that no longer counts.
+    assert result.measures["buyers"] == {"A": 400, "B": 200}
 
 
 def regulars(generator, ahead, lift=0.0):

@@ -170,7 +170,7 @@ class Experiment:
     def clock_in_files(self, window):
         """The time of the newest event of anyone who joined, but for a few strays."""
         times = sorted(self.times, reverse=True)
-        most = min(STRAYS, (len(times) - 1) // 2)
+        most = min(max(STRAYS, len(times) // 100), (len(times) - 1) // 2)
         leaps = [n for n in range(1, most + 1) if times[n - 1] - times[n] > window / 10]
         return times[max(leaps, default=0)] if times else -inf
 
@@ -229,7 +229,8 @@ class Experiment:
         for phase, ((_, shares), (ends, _)) in enumerate(pairwise(phases(self.settings))):
             joined = [each for each in participants if each.phase == phase]
             arms = Counter(each.variant for each in joined)
-            if self.moved_users[phase] > MOST_MOVED * min(arms[v] for v in shares if shares[v]):
+            most = MOST_MOVED * min(arms[v] for v in shares if shares[v])
+            if self.moved_users[phase] > most or self._is_moved_unseen(phase):
                 for each in joined:
                     each.counts_until = ends
         for each in participants:
@@ -240,6 +241,17 @@ class Experiment:
             for measure, total in each.totals.items():
                 each.totals[measure] = min(total, self.config["measures"][measure].get("cap", inf))
         return participants
+
+    def _is_moved_unseen(self, phase):
+        """Whether one of its arms shrinks later, while exposures are ignored."""
+        (_, own), *later = phases(self.settings)[phase:]
+        return self.settings.get("mixed_users", "exclude") == "exclude" and any(
+            _share(shares, variant) < _share(own, variant)
+            for start, shares in later
+            if sum(map(bool, shares.values())) < 2
+            or start >= self.settings.get("exposure_end", inf)
+            for variant in own
+        )
 
     def _placed(self, events):
         """One user as a participant with no totals yet, or None if they are none."""

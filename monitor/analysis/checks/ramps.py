@@ -8,15 +8,17 @@ from monitor.report import Code, Notice, Severity
 
 
 def users_moved_by_ramp(counted: Counted) -> Iterator[Notice]:
-    moved = counted.tally.moved_users
-    if moved is None or not moved.any():
+    moved, is_cut = counted.tally.moved_users, cut_phases(counted.definition, counted.tally)
+    if moved is None or not (moved.any() or is_cut.any()):
         return
-    text = f"users whom a later phase moved to another variant: {moved.sum():,}. "
-    text += "They stay in their first variant"
-    if cut := [str(n + 1) for n in cut_phases(counted.definition, counted.tally).nonzero()[0]]:
+    text = "a later phase moves users to another variant"
+    if moved.any():
+        text = f"users whom a later phase moved to another variant: {moved.sum():,}"
+    text += ". They stay in their first variant"
+    if cut := [str(n + 1) for n in is_cut.nonzero()[0]]:
         text += f", and everyone who joined in phase {' or '.join(cut)} counts only until it ended"
     remedy = (
         "expected of a ramp by hash, or of closing an arm; to follow users for longer, make "
-        "assignments sticky"
+        "assignments sticky, and stop taking users with exposure_end"
     )
     yield Notice(Code.USERS_MOVED_BY_RAMP, Severity.INFO, text, remedy)

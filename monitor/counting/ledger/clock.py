@@ -10,6 +10,7 @@ from monitor.config.base import microseconds
 from monitor.counting.sums import NEVER
 from monitor.counting.sums.timeline import FASTEST_CLOCK, HANDFUL
 
+_MOST_STRAYS = 10_000
 _NEAR_PARTS = 10  # two times are near each other if a tenth of the window, or less, parts them
 
 
@@ -17,7 +18,7 @@ class WindowClock:
     """How far a ledger's events are known to reach. It never passes `end`.
 
     Live, that is the watermark. Files have none, so there it is the newest event of a participant,
-    passing over a few last ones that lie far beyond the rest.
+    passing over up to 1% of last ones that lie far beyond the rest.
     """
 
     def __init__(self, definition: Definition, *, is_finite: bool) -> None:
@@ -26,7 +27,8 @@ class WindowClock:
         self._end = microseconds(end) if (end := definition.settings.end) else NEVER
         self._follows_events = is_finite and bool(definition.windows)
         self._newest = np.empty(0, np.int64)
-        """Descending, and enough of them to tell that the strays are the fewer."""
+        """Descending, and one more of them than may be strays."""
+        self._events = 0
 
     def advance(self, watermark: int) -> None:
         self.watermark = max(self.watermark, watermark)
@@ -34,8 +36,10 @@ class WindowClock:
     def note_events(self, times: Ints, now: float) -> None:
         """Take note of participants' event times. `now` is the wall clock, in seconds."""
         if self._follows_events:
-            present, kept = int(now * 1e6), 2 * HANDFUL + 1
-            times = np.append(self._newest, times[times <= present + FASTEST_CLOCK])
+            present, kept = int(now * 1e6), _MOST_STRAYS + 1
+            times = times[times <= present + FASTEST_CLOCK]
+            self._events += len(times)
+            times = np.append(self._newest, times)
             newest = np.partition(times, -kept)[-kept:] if len(times) > kept else times
             self._newest = np.minimum(np.sort(newest)[::-1], present)
 
@@ -43,7 +47,8 @@ class WindowClock:
         """A user's window of this length has closed if it ends at or before this time."""
         near, reached = window // _NEAR_PARTS, self.watermark
         if len(newest := self._newest):
-            candidates = newest[: (len(newest) + 1) // 2]
+            most = min(max(HANDFUL, self._events // 100), (self._events - 1) // 2)
+            candidates = newest[: most + 1]
             strays = np.flatnonzero(-np.diff(candidates) > near).max(initial=-1) + 1
             reached = max(reached, newest.item(strays))
         # No event counts from `end` on, so the last ones always fall a little short of it.

@@ -12,6 +12,7 @@ import numpy as np
 
 from monitor.arrays import Flags, Floats
 from monitor.config import Definition
+from monitor.config.base import microseconds
 from monitor.counting.sums.arithmetic import with_missing
 from monitor.counting.sums.axes import planned_shares
 from monitor.counting.sums.breakdowns import Axis, Breakdowns, Cells, added
@@ -22,12 +23,24 @@ _MOST_MOVED = 0.01  # of the users in a phase's smallest open arm
 
 
 def cut_phases(definition: Definition, tally: Tally) -> Flags:
-    """Flags the phases from which so many users were moved that it counts only until its end."""
+    """Flags the phases from which so many users were moved that they count only until it ends."""
     if tally.moved_users is None:
         return np.zeros(definition.phases, np.bool_)
     users = np.where(planned_shares(definition) > 0, tally.sums[..., -1, 0], np.inf)
     are_cut: Flags = tally.moved_users.sum(axis=1) > _MOST_MOVED * users.min(axis=1)
-    return are_cut
+    return are_cut | _moved_unseen(definition)
+
+
+def _moved_unseen(definition: Definition) -> Flags:
+    """Flags the phases with an arm that shrinks later, at a time when exposures are ignored."""
+    shares, closes = planned_shares(definition), definition.settings.exposure_end
+    is_blind = np.count_nonzero(shares, axis=1) < 2
+    is_moved = ~is_blind
+    if closes:
+        is_blind[1:] |= np.array(definition.phase_starts) >= microseconds(closes)
+    shrinks = (shares[None] < shares[:, None] - 1e-9).any(axis=-1)  # [phase, later phase]
+    is_moved &= np.triu(shrinks & is_blind, 1).any(axis=1)
+    return is_moved
 
 
 def as_compared(definition: Definition, tally: Tally) -> Tally:
