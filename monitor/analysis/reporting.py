@@ -19,6 +19,7 @@ from monitor.analysis.checks import (
     with_notices,
     withholding_notices,
 )
+from monitor.analysis.checks.windows import rejoined_shares
 from monitor.analysis.decisions import decide, guardrail_of
 from monitor.analysis.timing import Timing, credible_timeline, pair_durations, timing_of
 from monitor.analysis.trend import DEFAULT_LIFT, Trend
@@ -103,6 +104,8 @@ def report_experiment(
         secondary=settings.secondary,
         waived=settings.waive,
         power=settings.power,
+        exposure_end=settings.exposure_end.timestamp() if settings.exposure_end else None,
+        rejoined=dict(rejoined_shares(tally, [edition[:2] for edition in later])),
         guardrails=guardrails,
         ended=timing.has_ended,
         event_span=(timing.first, timing.newest) if timing.first and timing.newest else None,

@@ -18,7 +18,7 @@ from monitor.arrays import Floats
 from monitor.config import Definition
 from monitor.config.base import microseconds
 from monitor.counting.sums import Tally
-from monitor.counting.sums.timeline import HANDFUL, Timeline
+from monitor.counting.sums.timeline import FAR, HANDFUL, Timeline
 from monitor.events.values import NO_TIME
 from monitor.metrics.estimate import pair_cells
 from monitor.report import Coverage
@@ -29,7 +29,6 @@ _TRICKLE_USERS, _TRICKLE_EVENTS = 0.05, 0.25  # of the rates in the rest of the 
 _TESTERS = 100  # more users than this, and than 1% of their arm, are traffic however slow
 _QUIET_HOURS = 2  # a first slice may be this many times slower than the next, as at night
 
-_STRAY_MICROSECONDS = 30 * 86_400_000_000  # this far from the other events, a time is a mistake
 _LONGEST_ALLOWANCE = 0.1  # of the experiment's length
 
 
@@ -226,7 +225,7 @@ def _is_read(coverage: Coverage, until: float) -> bool:
 def credible_timeline(tally: Tally) -> Timeline:
     """The timeline without stray events far from the rest. Traffic after a pause is kept."""
     core, ends = tally.timeline.core(), tally.timeline.spans[:, 1]
-    if not (len(core) and 0 < tally.newest_time - core.spans.item(-1) < _STRAY_MICROSECONDS):
+    if not (len(core) and 0 < tally.newest_time - core.spans.item(-1) < FAR):
         return core
     first, last = ends.searchsorted([core.spans.item(0), tally.newest_time])
     return tally.timeline.take(slice(first, last + 1))
@@ -236,6 +235,6 @@ def _event_span(tally: Tally, timeline: Timeline) -> tuple[float | None, float |
     if not len(timeline):
         return None, None if tally.newest_time == NO_TIME else tally.newest_time / 1e6
     first, last = timeline.spans.item(0), timeline.spans.item(-1)
-    if first - _STRAY_MICROSECONDS < tally.oldest_time < first:
+    if first - FAR < tally.oldest_time < first:
         first = tally.oldest_time
     return first / 1e6, min(last, tally.newest_time) / 1e6

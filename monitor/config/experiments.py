@@ -39,9 +39,11 @@ WAIVABLE = (
     "mixed_users",
     "other_goal_doubtful",
     "outcomes_before_exposure",
+    "outcomes_stopped",
     "sample_ratio_mismatch",
     "values_missing",
     "windows_open",
+    "windows_start_late",
 )
 """The notices that are matters of judgement. The others hold a decision for want of figures."""
 

@@ -72,6 +72,7 @@ def _experiment(experiment: ExperimentReport) -> Row:
         "confidence": experiment.confidence,
         "start": experiment.start,
         "end": experiment.end,
+        "exposure_end": experiment.exposure_end,
         "ended": experiment.ended,
         "final_look": experiment.final_look,
         "expected_lift": experiment.expected_lift,

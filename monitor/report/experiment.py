@@ -161,6 +161,9 @@ class ExperimentReport:
     """By measure with a window, and variant: the share of users whose window is still open."""
     windows: Mapping[str, float] = field(default_factory=dict)
     """By metric with a window: the seconds from a user's first exposure until it has closed."""
+    rejoined: Mapping[str, float] = field(default_factory=dict)
+    """By such a metric that was added late: the least share of its users who had joined before."""
+    exposure_end: float | None = None
     cuped: CupedCoverage | None = None
     event_span: tuple[float, float] | None = None
     """From `start`, or else the first event, to the newest event. Stray times are left out."""

@@ -80,6 +80,8 @@ class Code(StrEnum):
     SPLIT_DOUBTFUL = auto()
     LIFT_RULED_OUT = auto()
     CANNOT_SHIP = auto()
+    OUTCOMES_STOPPED = auto()
+    WINDOWS_START_LATE = auto()
     SEGMENT_SAMPLE_RATIO_MISMATCH = auto()
     SEGMENT_WORSE = auto()
     OUTCOMES_UNCLAIMED = auto()

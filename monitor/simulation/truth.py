@@ -157,8 +157,7 @@ def _holds(measure: Measure, delay_ms: int) -> bool:
 
 
 def _as_read(kind: EventKind, reader: _Reader, definition: Definition, variant: str) -> Rows | None:
-    start, end = definition.settings.start, definition.settings.end
-    time = start.timestamp() + 0.002 if start else end.timestamp() - 1 if end else 4e9
+    time = _time_to_join(definition)
     is_treated = variant != definition.settings.control
     amounts = {path: mean_of(amount, is_treated) for path, amount in kind.amounts.items()}
     extraction = reader.read(kind.record("sim-0", variant, int(time * 1000), amounts), time)
@@ -173,6 +172,17 @@ def _as_read(kind: EventKind, reader: _Reader, definition: Definition, variant: 
                 "simulate from a copy of the config that has only one of them",
             )
     return extraction.rows.get(definition.name)
+
+
+def _time_to_join(definition: Definition) -> float:
+    """A moment, in seconds, at which an event would make its user a participant."""
+    settings = definition.settings
+    first = min(set(range(definition.phases)).difference(definition.single_arm_phases))
+    starts = [settings.start, *(phase.start for phase in settings.phases), None]
+    if begins := starts[first]:
+        return begins.timestamp() + 0.002
+    ends = filter(None, (starts[first + 1], settings.exposure_end, settings.end))
+    return min((moment.timestamp() - 1 for moment in ends), default=4e9)
 
 
 def _refusal(definition: Definition, why: str) -> ConfigError:

@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 
 from monitor import Report, analyze, as_json
-from monitor.analysis import checks
+from monitor.analysis import checks, report_experiment
+from monitor.config import define, parse_config
 from monitor.config.experiments import WAIVABLE
+from monitor.counting.ledger import Ledger
 from monitor.events.rows import VALUE_MISSING, joined
 from monitor.report import Code, Coverage, Reason
-from tests.support.tallies import DAY, START, day, phase, report_of, rows_of, visitors
+from tests.support.tallies import DAY, NOW, START, day, phase, report_of, rows_of, visitors
 
 LEDGER = {"per_user": True, "exposure": "see"}
 
@@ -501,3 +503,48 @@ def test_some_dozen_fast_clocks_among_thousands_close_no_window():
     early = [event for event in sooner() if event[1] < 5]
     fast = [(user, 35, "see") for user in range(10_000, 10_020)]
     assert outcome(decided(early + fast, metrics=["week"])) == ("wait", False, "windows_open")
+
+
+@pytest.mark.parametrize("orders_until", [1, 6, 11])
+def test_windows_that_close_while_their_outcomes_lag_do_not_ship(orders_until):
+    lagging = [event for event in sooner() if event[2] == "see" or event[1] < orders_until]
+    assert "outcomes_stopped" in outcome(decided(lagging, metrics=["week"]))
+    assert outcome(decided(sooner(), metrics=["week"])) == ("wait", False)
+
+
+@pytest.mark.parametrize(("shares", "needs_attention"), [({"B": 1}, True), ({"A": 1}, False)])
+def test_a_ramp_that_cuts_every_window_says_so(shares, needs_attention):
+    report = decided(sooner(), metrics=["week"], phases=[phase(6, **shares)])
+    assert outcome(report) == ("wait", needs_attention, "windows_open")
+    assert "the split changed before the others could" in report.decision("B").explanation
+
+
+@pytest.mark.parametrize(
+    ("later_users", "settings", "expected"),
+    [
+        (10_000, {}, ("ship", False)),
+        (0, {}, ("wait", True, "windows_start_late")),
+        (None, {"exposure_end": day(5)}, ("wait", True, "empty_arm", "windows_start_late")),
+    ],
+)
+def test_a_window_that_is_added_late_must_begin_at_first_exposures(later_users, settings, expected):
+    test = {"control": "A", "variants": {"A": 1, "B": 1}, "per_user": True, "metrics": ["ratio"]}
+    config = parse_config(
+        {
+            "measures": {"x": {"value": "x"}, "y": {"value": "y"}}
+            | {"x1": {"value": "x", "within": "1d"}, "y1": {"value": "y", "within": "1d"}},
+            "metrics": {
+                "ratio": {"numerator": "x", "denominator": "y"},
+                "first_day": {"numerator": "x1", "denominator": "y1"},
+            },
+            "experiments": {"test": test | {"guardrails": {"first_day": 0.1}} | settings},
+        }
+    )
+    first = define(config, "test", metrics=["ratio"])
+    late = define(config, "test", metrics=["first_day"], since=round((START + 8 * DAY) * 1e6))
+    ledgers = [Ledger(definition, is_finite=True) for definition in (first, late)]
+    ledgers[0].add(visitors(0, (0, 4), (2000, 10), (2000, 11)), NOW)
+    for ledger in ledgers if later_users is not None else ():
+        ledger.add(visitors(later_users, (9, 13), (2000, 10), (2000, 11)), NOW)
+    later = [(late, ledgers[1].tally, Coverage())]
+    assert outcome(report_experiment(first, ledgers[0].tally, Coverage(), later)) == expected

@@ -79,6 +79,23 @@ def test_a_lift_leaves_guardrails_alone_and_harm_worsens_each_in_its_own_directi
     finds_the_truth(traffic, traffic.take(12_000, NOW))
 
 
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {
+            "start": at(-60),
+            "variants": {"A": 1, "B": 0},
+            "phases": [{"from": at(-30), "variants": {"A": 1, "B": 1}}],
+        },
+        {"phases": [{"from": at(DAY), "variants": {"B": 1}}]},
+        {"exposure_end": at(DAY)},
+    ],
+)
+def test_the_truth_is_known_although_nobody_can_join_at_some_times(settings):
+    (truth,) = true_lifts(traffic_for(per_user=True, **settings))
+    assert truth.lift == pytest.approx(0.8)
+
+
 def test_each_user_keeps_one_value_of_a_segment():
     seen = defaultdict(set)
     for record in traffic_for(segments=["os"]).take(3000, NOW):

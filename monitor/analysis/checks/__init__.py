@@ -7,7 +7,16 @@ lists below. Notices are shown in the order of the lists.
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
-from monitor.analysis.checks import dominance, ramps, resends, results, settings, validity, verdicts
+from monitor.analysis.checks import (
+    dominance,
+    ramps,
+    resends,
+    results,
+    settings,
+    validity,
+    verdicts,
+    windows,
+)
 from monitor.analysis.checks.validity import Counted
 from monitor.errors import kind_and_place
 from monitor.report import (
@@ -41,6 +50,7 @@ BEFORE_COMPARING: list[Callable[[Counted], Iterable[Notice]]] = [
     validity.outcomes_before_exposure,
     validity.missing_values,
     settings.too_short,
+    windows.outcomes_stopped,
     resends.events_resent,
     ramps.users_moved_by_ramp,
 ]
@@ -57,7 +67,8 @@ ON_THE_VERDICTS: list[Callable[[ExperimentReport], Iterable[Notice]]] = [
     verdicts.denominator_moved,
     verdicts.effect_fading,
     verdicts.other_goal_doubtful,
-    verdicts.open_windows,
+    windows.open_windows,
+    windows.windows_start_late,
     verdicts.split_doubtful,
     verdicts.guardrail_too_rare,
     verdicts.lift_ruled_out,

@@ -49,8 +49,10 @@ _TOO_LONG = 20  # times the data so far, before a user who adds no more is outwe
 _NO_CUSTOMER = 10  # times the deviation of the others' sum, which a big spender seldom reaches
 _LEAST_NAMED = 0.01  # of the arm's measure
 _CROWD = 500  # users for each that a count is worth, which skewed activity alone does not reach
+_IF_GONE = ". Without per_user, also set start after any such events that have left the log"
 _REMEDY = (
-    "list robots in events.ignore_users, or give the measure a cap, with per_user: true. The id "
+    f"list robots in events.ignore_users, or give the measure a cap, with per_user: true{_IF_GONE}"
+    ". The id "
     "is given by a replica that reads more of the user's events, or by abmonitor analyze on them"
 )
 
@@ -100,7 +102,7 @@ def _named(notice: Notice, ids: Mapping[int, str]) -> Notice:
     if max(map(len, found)) > LONGEST_ID:
         remedy += f" with the whole id, of which {LONGEST_ID} characters are shown"
     remedy += f"; or give {subject.measure} a cap, with per_user: true"
-    return replace(notice, text=text, remedy=remedy)
+    return replace(notice, text=text, remedy=remedy + _IF_GONE)
 
 
 class _ArmTotal:

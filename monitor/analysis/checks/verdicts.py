@@ -19,38 +19,15 @@ from monitor.report import (
     Severity,
     Shift,
 )
-from monitor.report.wording import duration, lift, margin, percent
+from monitor.report.wording import lift, margin, percent
 
 _BOTH = (Action.SHIP, Action.ROLL_BACK)
 # In standard errors.
 _SUSPECT, _LIKELY, _DOUBTFUL = 1.645, 1.96, 1.0
+_UNUSUAL_GAP = 1.28  # low, since the plain comparison soon confirms a true gain
 _DOUBTFUL_SPLIT = 0.1  # as an always-valid p-value, which at one look is about 3 errors
 _MANY_USERS = 1000
 _YEAR = 365 * 86_400
-
-
-def open_windows(report: ExperimentReport) -> Iterator[Notice]:
-    """A variant that only brings outcomes forward is ahead for as long as windows are open."""
-    for each in report.comparisons:
-        if not (closed := each.closed) or not each.has_open_windows:
-            continue
-        is_guardrail = report.role(each.metric) == "guardrail"
-        if is_guardrail and report.guardrail(each.metric, each.variant).worst_harm is not None:
-            continue  # its closed windows bound the harm, with a verdict or without
-        window, span = report.windows[each.metric], report.event_span
-        users = closed.users + closed.control_users
-        if report.end and span and span[0] + window > report.end:
-            severity, remedy = Severity.ERROR, "move end, or shorten the window"
-            text = f"the window of {each.metric}, {duration(window)}, is longer than the test, so "
-            text += "none can close"
-        elif each.ready and not closed.ready:
-            severity = Severity.ERROR if report.ended else Severity.INFO
-            text = f"only {users:,} users' windows for {each.metric} have closed, which is too few "
-            text += "to tell more outcomes from earlier ones"
-            remedy = "move end, and set exposure_end a window before it" if report.ended else "wait"
-        else:
-            continue
-        yield _on(each, Code.WINDOWS_OPEN, severity, text, remedy)
 
 
 def denominator_moved(report: ExperimentReport) -> Iterator[Notice]:
@@ -140,9 +117,9 @@ def _rests_on_an_earlier_gap(comparison: Comparison, guardrail: Guardrail | None
     """Whether it has a verdict, or is safe, only by CUPED's adjusting for an unusual gap."""
     deciding, sign = comparison.deciding, comparison.gain_sign
     gap = deciding.before_start.z * sign if deciding.before_start else 0.0
-    if (verdict := comparison.verdict) * gap < -_SUSPECT:
+    if (verdict := comparison.verdict) * gap < -_UNUSUAL_GAP:
         return all(each.significant != verdict * sign for each in deciding.unadjusted)
-    if not (guardrail and guardrail.status is GuardrailStatus.SAFE and gap < -_SUSPECT):
+    if not (guardrail and guardrail.status is GuardrailStatus.SAFE and gap < -_UNUSUAL_GAP):
         return False
     plain = next(i for i in deciding.unadjusted if i[:2] == (guardrail.scale, "bootstrap_clt"))
     bound = plain.lower if sign > 0 else plain.upper

@@ -25,7 +25,8 @@ HANDFUL = 10
 _CLOCK_SLACK = 300_000_000  # an event that is further ahead is sliced as if it were just this far
 _FINEST_SHIFT = 18  # a quarter of a second
 _LEAST_REACH = 60_000_000
-_FAR = 30 * 86_400_000_000  # this far from the other events, a time is a mistake
+FAR = 30 * 86_400_000_000
+"""This many microseconds from the other events, a time is a mistake."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,7 +64,7 @@ class Timeline:
         if not len(core := self.core()):
             return core
         firsts, lasts = self.spans.T
-        runs = np.append(0, firsts[1:] - lasts[:-1] > _FAR).cumsum()
+        runs = np.append(0, firsts[1:] - lasts[:-1] > FAR).cumsum()
         first, last = runs[firsts.searchsorted(core.spans[[0, -1], 0])]
         return self.take(np.flatnonzero((first <= runs) & (runs <= last)))
 
@@ -111,7 +112,7 @@ def sliced(times: Ints, shift: int, now: float) -> tuple[Slices, Ints | None]:
     ordered = np.sort(times[is_timed])
     while len(ends := np.flatnonzero(np.diff(ordered >> shift))) >= MAX_SLICES:
         # One time in a hundred may be far off, and a handful a little. More are a tail of outcomes.
-        for strays, reach in ((len(ordered) // 100, _FAR), (min(len(ordered) // 100, HANDFUL), 0)):
+        for strays, reach in ((len(ordered) // 100, FAR), (min(len(ordered) // 100, HANDFUL), 0)):
             low, high = _fences(ordered.item(strays), ordered.item(-1 - strays), reach)
             ordered = ordered[ordered.searchsorted(low) : ordered.searchsorted(high, side="right")]
         shift = _coarse_enough(ordered[np.append(True, np.diff(ordered >> shift) > 0)], shift)

@@ -14,6 +14,7 @@ from msgspec.structs import replace
 from monitor.arrays import Ints
 from monitor.config.base import microseconds
 from monitor.counting.sums import newest_credible_time
+from monitor.counting.sums.timeline import FAR
 from monitor.editions.isolation import Isolation
 from monitor.editions.recount import marked_if_pruned, retracted
 from monitor.events.rows import NO_VARIANT, Rows, joined, no_rows_of
@@ -92,7 +93,10 @@ class Feed:
     def note_caught_up(self, idle_seconds: float) -> None:
         """Mark the partition as idle if it has brought no row for `idle_seconds`."""
         if not self.held.size and time.monotonic() - self._last_row_at >= idle_seconds:
-            self.is_idle, self.watermark = True, max(self.watermark, self._newest)
+            self.is_idle = True
+            # One live event among those of an old backfill must not close every window.
+            if self.watermark == NO_TIME or self._newest - self.watermark <= FAR:
+                self.watermark = max(self.watermark, self._newest)
 
     def sendable(self, limit: int, budget: int, *, every_row: bool = False) -> int:
         """How many held rows may go, if only `budget` outcomes may be sent later than `limit`.

@@ -4,6 +4,7 @@ from types import SimpleNamespace
 from unittest.mock import patch
 
 import numpy as np
+import pytest
 
 from monitor.config import define, parse_config
 from monitor.config.identity import own_config
@@ -90,6 +91,15 @@ def test_one_wrong_time_on_a_slow_partition_does_not_move_its_clock():
         feed.take([outcomes(offset, offset + 1, [time])], offset + 1)
         feed.release(1)
     assert feed.watermark == DAY
+
+
+@pytest.mark.parametrize(("last", "reached"), [(9 * DAY, 9 * DAY), (90 * DAY, DAY)])
+def test_an_idle_partition_has_reached_its_last_row_unless_that_is_far_from_the_rest(last, reached):
+    feed = Feed(SOURCE, Progress(0, 0), [], no_rows_of(DEFINITION), opens=True)
+    feed.take([outcomes(0, 10, [DAY] * 9 + [last])], 10)
+    feed.release(10)
+    feed.note_caught_up(idle_seconds=0)
+    assert (feed.is_idle, feed.watermark) == (True, reached)
 
 
 def test_rows_ahead_of_slower_partitions_wait_and_a_record_that_has_begun_goes_whole():
