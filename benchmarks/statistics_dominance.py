@@ -3,9 +3,9 @@
 python -m benchmarks.statistics_dominance DATA_FOLDER [RUNS]
 """
 
+import argparse
 import csv
 import gzip
-import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -95,9 +95,13 @@ def real(data: Path) -> Iterator[tuple[str, Callable[[Generator], Events]]]:
 
 
 def main() -> None:
-    runs, random = int(sys.argv[2]) if sys.argv[2:] else 200, np.random.default_rng(0)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder of public data")
+    parser.add_argument("runs", type=int, nargs="?", default=200)
+    arguments = parser.parse_args()
+    runs, random = arguments.runs, np.random.default_rng(0)
     print(f"| Errors and warnings in {runs} runs | 50/50 | 90/10 |\n|---|---|---|")
-    for name, traffic in (*simulated(), *real(Path(sys.argv[1]))):
+    for name, traffic in (*simulated(), *real(arguments.data)):
         cells = [name]
         for share in (0.5, 0.1):
             seen = [watched(traffic(random), share, 12, random) for _ in range(runs)]

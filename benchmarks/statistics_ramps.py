@@ -4,6 +4,7 @@ A flag tool ramps B from 10% to 30% to 50% by a hash of the user, so it moves so
 each step. Heavy users return more often, buy more and click more, and both rates drift upwards.
 """
 
+import argparse
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -100,6 +101,7 @@ def _visits(definition: Definition, random: np.random.Generator, lift: float, us
 
 
 def main() -> None:
+    argparse.ArgumentParser(description=__doc__).parse_args()
     for lift in (0.0, 0.2):
         for rule, metric, bias in biases(lift, runs=100, users=30_000):
             print(

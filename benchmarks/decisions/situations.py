@@ -316,8 +316,7 @@ def _plain_ones() -> Iterator[Situation]:
             f"Plain gain: {text}",
             goals,
             partial(clicks_and_revenue, revenue=by),
-            _ANY - SHIPS,
-            0.05 if by else 0.2,
+            _ANY - {"ship", "wait"},  # the users often run out before the gain in clicks shows
         )
     yield Situation(
         "planned_gain",

@@ -226,7 +226,7 @@ def test_an_experiment_that_is_set_aside_says_why_and_shows_no_figure(browser, b
         expect(page.locator("h3")).to_have_text(["B is better than A"])
         card = page.locator("article").first
         expect(card.locator(".facts")).to_have_text("set aside")
-        expect(card.locator(".action")).to_have_text("Wait")
+        expect(card.locator(".action")).to_have_text("Wait (needs attention)")
         expect(card.locator(".warnings")).to_contain_text("the record is corrupt. Prune it.")
 
 

@@ -47,8 +47,8 @@ def _caller(variable):
 def _break(switch, victim, owner, attribute, name_of):
     sound = getattr(owner, attribute)
 
-    def broken(*arguments):
-        outcome = sound(*arguments)
+    def broken(*arguments, **options):
+        outcome = sound(*arguments, **options)
         if name_of(*arguments) == victim and switch.exists():
             raise ZeroDivisionError("a private value")
         return outcome

@@ -25,6 +25,7 @@ from monitor.counting.sums import (
     projected,
     seeded,
 )
+from monitor.counting.sums.ramps import cut_phases
 from monitor.counting.sums.timeline import in_time_order
 from monitor.events.rows import Rows, id_columns
 
@@ -135,7 +136,7 @@ class Ledger:
 
     @classmethod
     def counted_events(cls, definition: Definition, rows: Rows) -> CountedEvents:
-        """What a ledger would count of these rows, event by event. Nothing is folded."""
+        """What a ledger would count of these rows, event by event."""
         ledger = cls(definition, is_finite=True)
         fresh = ledger._admit(rows._replace(places=np.arange(rows.size)), now=0)
         claimed = ledger._attributor.claim(fresh)[0]
@@ -144,7 +145,11 @@ class Ledger:
         claimed = claimed.take(claimed.places.argsort())
         groups = ledger._attributor.count(claimed)
         placement = ledger._fold.everyone.placement(groups.users).take(groups.owners)
-        holds = ledger._attributor.windows.hold(claimed.times - groups.spread("first_times")).T
+        first_times = groups.spread("first_times")
+        holds = ledger._attributor.windows.hold(claimed.times - first_times).T
+        if definition.keeps_moved_users:
+            is_cut = cut_phases(definition, ledger._fold.afresh(ledger._tally))[placement.phases]
+            holds[is_cut & (claimed.times >= ledger._users.phase_ends(first_times))] = 0
         counted = claimed._replace(
             users=rows.users[claimed.places],
             variants=placement.variants,

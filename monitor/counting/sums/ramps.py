@@ -35,7 +35,7 @@ def _moved_unseen(definition: Definition) -> Flags:
     """Flags the phases with an arm that shrinks later, at a time when exposures are ignored."""
     shares, closes = planned_shares(definition), definition.settings.exposure_end
     is_blind = np.count_nonzero(shares, axis=1) < 2
-    is_moved = ~is_blind
+    is_moved: Flags = ~is_blind
     if closes:
         is_blind[1:] |= np.array(definition.phase_starts) >= microseconds(closes)
     shrinks = (shares[None] < shares[:, None] - 1e-9).any(axis=-1)  # [phase, later phase]
