@@ -27,7 +27,7 @@ STEPS = {
     "folding": ("folding", sums, "with_rows", lambda definition, *_: definition.name),
     "storing": ("storing", store, "encode_snapshot", lambda key, _: key.experiment),
     "inference": ("inference", results, "report_experiment", lambda own, *_: own.name),
-    "rendering": ("rendering", ExperimentReport, "role", lambda report, _: report.name),
+    "rendering": ("rendering", ExperimentReport, "role", lambda own, _: _is_export() and own.name),
     "user-forwarding": (
         "ledger",
         LedgerEngine,
@@ -42,6 +42,11 @@ STEPS = {
 
 def _caller(variable):
     return sys._getframe(3).f_locals[variable]
+
+
+def _is_export():
+    """The checks ask for a metric's role too."""
+    return sys._getframe(3).f_globals["__name__"].startswith("monitor.export")
 
 
 def _break(switch, victim, owner, attribute, name_of):

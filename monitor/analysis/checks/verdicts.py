@@ -24,7 +24,6 @@ from monitor.report.wording import lift, margin, percent
 _BOTH = (Action.SHIP, Action.ROLL_BACK)
 # In standard errors.
 _SUSPECT, _LIKELY, _DOUBTFUL = 1.645, 1.96, 1.0
-_UNUSUAL_GAP = 1.28  # low, since the plain comparison soon confirms a true gain
 _DOUBTFUL_SPLIT = 0.1  # as an always-valid p-value, which at one look is about 3 errors
 _MANY_USERS = 1000
 _YEAR = 365 * 86_400
@@ -117,9 +116,10 @@ def _rests_on_an_earlier_gap(comparison: Comparison, guardrail: Guardrail | None
     """Whether it has a verdict, or is safe, only by CUPED's adjusting for an unusual gap."""
     deciding, sign = comparison.deciding, comparison.gain_sign
     gap = deciding.before_start.z * sign if deciding.before_start else 0.0
-    if (verdict := comparison.verdict) * gap < -_UNUSUAL_GAP:
-        return all(each.significant != verdict * sign for each in deciding.unadjusted)
-    if not (guardrail and guardrail.status is GuardrailStatus.SAFE and gap < -_UNUSUAL_GAP):
+    if (verdict := comparison.verdict) * gap < -_SUSPECT:
+        own = (each for each in deciding.unadjusted if each.method == deciding.method)
+        return any(each.significant != verdict * sign for each in own)
+    if not (guardrail and guardrail.status is GuardrailStatus.SAFE and gap < -_SUSPECT):
         return False
     plain = next(i for i in deciding.unadjusted if i[:2] == (guardrail.scale, "bootstrap_clt"))
     bound = plain.lower if sign > 0 else plain.upper
