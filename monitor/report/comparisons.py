@@ -162,7 +162,7 @@ class Comparison(_Compared):
     @property
     def verdict(self) -> int:
         """1 if better than the control, -1 if worse, else 0."""
-        deciding = self.deciding
+        deciding = self.deciding if self.closed else self  # every check asks, so it must be quick
         return deciding.side(deciding.method)
 
     @property

@@ -32,8 +32,8 @@ _YEAR = 365 * 86_400
 def denominator_moved(report: ExperimentReport) -> Iterator[Notice]:
     """A click rate also rises when displays are lost, and falls when more are won."""
     for goal in _goals(report):
-        verdict, parts = goal.verdict, goal.deciding.parts
-        if not (verdict and parts and goal.better == "higher"):
+        verdict = goal.verdict
+        if not (verdict and goal.better == "higher" and (parts := goal.deciding.parts)):
             continue
         above, below = parts
         agrees = above.z * verdict > _LIKELY and (above.is_clear or not below.is_clear)
@@ -114,6 +114,8 @@ def differed_before_start(report: ExperimentReport) -> Iterator[Notice]:
 
 def _rests_on_an_earlier_gap(comparison: Comparison, guardrail: Guardrail | None) -> bool:
     """Whether it has a verdict, or is safe, only by CUPED's adjusting for an unusual gap."""
+    if not comparison.unadjusted:
+        return False
     deciding, sign = comparison.deciding, comparison.gain_sign
     gap = deciding.before_start.z * sign if deciding.before_start else 0.0
     if (verdict := comparison.verdict) * gap < -_SUSPECT:
