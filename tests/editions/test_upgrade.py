@@ -172,11 +172,15 @@ def test_format_2_goes_on_in_place_and_its_release_can_take_turns(cluster, start
     for command in (format_2, None, format_2, None):
         replica = start_replica(group.config(), command=command)
         group.produce(1500)
-        expected = fold_offline(group.config(), group.records).report().experiment("ledger")
+        run = fold_offline(group.config(), group.records)
+        expected = run.report().experiment("ledger")
         served = replica.wait_for_events("ledger", expected.events)
         assert (served["users"], served["mixed_users"]) == (expected.users, expected.mixed_users)
+        for measure, totals in expected.measures.items():
+            assert served["measures"][measure] == pytest.approx(totals, rel=1e-9)
         group.await_all(replica)
-        if command is None:
+        if command is None:  # that release's sequential intervals lack the allowance for skew
+            assert_serves(replica, run, "ledger")
             group.assert_unbroken(replica, group.config())
         assert replica.stop() == 0
         group.delete_log()
