@@ -111,9 +111,7 @@ def _breach(guardrail: Guardrail, comparison: Comparison) -> Rationale:
 
 def _by(comparison: Comparison, shown: Comparison, scale: str = "relative") -> str:
     """How far it has moved, and among whom. `shown` is the comparison, or its closed windows."""
-    among = ""
-    if comparison.has_open_windows:
-        among = " so far" if shown is comparison else " over closed windows"
+    among = comparison.among(shown)
     # They are whole numbers of users only where each user's total is 0 or 1.
     if shown.method == "rare_events" and shown.affected and not any(n % 1 for n in shown.affected):
         counts = zip(shown.affected[::-1], (shown.users, shown.control_users), strict=True)
@@ -128,10 +126,7 @@ def _by(comparison: Comparison, shown: Comparison, scale: str = "relative") -> s
 
 def _worst_case(goal: Comparison) -> Rationale:
     """What is known of a goal that shows no gain, beside another that does."""
-    settled = goal.settled
-    interval = settled.interval("relative", settled.method)
-    bound = interval.lower if goal.gain_sign > 0 else interval.upper
-    if not settled.ready or bound is None:
+    if not goal.settled.ready or (bound := goal.worst_lift) is None:
         words = f"{goal.metric} may be worse by any amount"
     else:
         words = f"{goal.metric} is at worst {lift(bound)}"

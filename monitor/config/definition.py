@@ -57,11 +57,20 @@ class Definition:
     """[phase, variant]"""
     metrics_by_kind: Mapping[Kind, tuple[str, ...]] = field(init=False)
     """For the kinds that it has."""
+    measure_windows: Mapping[int, int] = field(init=False)
+    """By the place of each measure with a window: the microseconds until that has closed. One with
+    only `after` has no end, and counts as closed once it has begun."""
 
     def __post_init__(self) -> None:
         plans, metrics = self.settings.shares_by_phase, self.config.metrics
         kinds = {kind: tuple(m for m in self.metrics if metrics[m].kind is kind) for kind in Kind}
+        windows = {
+            at: round((measure.within or measure.after or 0) * 1e6)
+            for at, measure in enumerate(self.measures)
+            if measure.has_window
+        }
         for name, value in (
+            ("measure_windows", windows),
             ("treatments", self.settings.treatments),
             ("shares", tuple(tuple(plan[v] for v in self.variants) for plan in plans)),
             ("metrics_by_kind", {kind: names for kind, names in kinds.items() if names}),
@@ -127,28 +136,15 @@ class Definition:
         return [at for at, measure in enumerate(self.measures) if measure.cap is None]
 
     @property
-    def measure_windows(self) -> dict[int, int]:
-        """By the place of each measure with a window: the microseconds until that has closed.
-
-        One with only `after` has no end, and counts as closed once it has begun.
-        """
-        return {
-            at: round((measure.within or measure.after or 0) * 1e6)
-            for at, measure in enumerate(self.measures)
-            if measure.has_window
-        }
-
-    @property
     def windows(self) -> list[int]:
         """The distinct lengths among `measure_windows`, ascending."""
         return sorted(set(self.measure_windows.values()))
 
     def window_of(self, metric: str) -> int | None:
         """The microseconds until all of a metric's windows have closed, or None if it has none."""
-        windows, places = self.measure_windows, self.config.metrics[metric].measures
-        return max(
-            (windows[at] for at in map(self.columns.get, places) if at in windows), default=None
-        )
+        windows = self.measure_windows
+        places = (self.columns[name] for name in self.config.metrics[metric].measures)
+        return max((windows[at] for at in places if at in windows), default=None)
 
 
 def define(

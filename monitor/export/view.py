@@ -266,7 +266,7 @@ class ComparisonView:
         status = [self._status(guardrail)] if guardrail else []
         if not self.comparison.ready:
             is_bounded = guardrail and guardrail.worst_harm is not None and self.role != "goal"
-            return status if is_bounded else [self._waiting()]
+            return status if is_bounded else [self._waiting(_why_not_ready(self.comparison))]
         return ([] if self.role == "guardrail" else [self._verdict()]) + status
 
     @property
@@ -313,8 +313,8 @@ class ComparisonView:
         is_too_late = end is not None and (experiment.newest_event_time or 0) + eta > end
         return f"{subject} would probably {verb} {when}{', which is after the end' * is_too_late}"
 
-    def _waiting(self) -> Statement:
-        variant, why = self.comparison.variant, _why_not_ready(self.comparison)
+    def _waiting(self, why: str) -> Statement:
+        variant = self.comparison.variant
         line = f"{self.comparison.metric}: no verdict on {variant}: {why}."
         return Statement("waiting", f"No verdict on {variant} yet", why, line)
 
@@ -322,18 +322,10 @@ class ComparisonView:
         comparison, control = self.comparison.deciding, self.experiment.control
         metric, variant = comparison.metric, comparison.variant
         state = _STATES[self.comparison.verdict]
-        is_final, among = comparison.method == "final", ""
-        if self.comparison.has_open_windows:
-            among = " so far" if comparison is self.comparison else " over closed windows"
+        is_final, among = comparison.method == "final", self.comparison.among(comparison)
         interval = f"The {_INTERVAL_NAMES[comparison.method]} interval{among}"
         if not comparison.ready:
-            why = "too few users' windows have closed"
-            return Statement(
-                "waiting",
-                f"No verdict on {variant} yet",
-                why,
-                f"{metric}: no verdict on {variant}: {why}.",
-            )
+            return self._waiting("too few users' windows have closed")
         if self.comparison.verdict:
             headline = f"{variant} is {state} than {control}{among}"
             detail = f"{interval} excludes zero{'' if is_final else ', however often you look'}."

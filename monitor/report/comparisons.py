@@ -199,6 +199,18 @@ class Comparison(_Compared):
         return bound * self.gain_sign if self.settled.ready and bound is not None else inf
 
     @property
+    def worst_lift(self) -> float | None:
+        """The bound on the bad side of the relative interval that `settled` follows."""
+        interval = self.settled.interval("relative", self.settled.method)
+        return interval.lower if self.gain_sign > 0 else interval.upper
+
+    def among(self, shown: "Comparison") -> str:
+        """Words to follow a result of `shown`, which is itself or `closed`, if the two differ."""
+        if not self.has_open_windows:
+            return ""
+        return " so far" if shown is self else " over closed windows"
+
+    @property
     def gain_sign(self) -> int:
         """1 if a rise is a gain, and -1 if a fall is."""
         return _toward_better(1, self.better)

@@ -258,7 +258,7 @@ def compare(
     values = control.value, treatment.value
     pooled = Arm(_pooled(control.x, treatment.x), _pooled(control.y, treatment.y))
     # A user count that is the same in every replicate has a NaN here, which sets no limit.
-    worths = _worth(control.y), _worth(treatment.y)
+    worths = effective_size(control.y), effective_size(treatment.y)
     errors = bootstrap_se(values[0]), bootstrap_se(values[1])
     spreads = map(_has_spread, values, errors, users, worths)
     return infer(
@@ -310,11 +310,11 @@ def _pooled_users(
     """
     smaller_denominator = np.minimum(np.abs(control.y[..., 0]), np.abs(treatment.y[..., 0]))
     part = np.fmin(smaller_part, divide(smaller_denominator, pooled.y[..., 0]))
-    users: Floats = np.fmin(np.fmax(_worth(pooled.x), 0.0), _worth(pooled.y)) * part
+    users: Floats = np.fmin(np.fmax(effective_size(pooled.x), 0.0), effective_size(pooled.y)) * part
     return users
 
 
-def _worth(totals: Floats) -> Floats:
+def effective_size(totals: Floats) -> Floats:
     """Kish's effective sample size, since the bootstrap variance is the sum of users' squares."""
     return divide(totals[..., 0], bootstrap_se(totals)) ** 2
 

@@ -29,7 +29,7 @@ from monitor.report import (
     Reason,
     Severity,
 )
-from monitor.stats.comparison import MIN_EFFECTIVE_USERS
+from monitor.stats.comparison import MIN_EFFECTIVE_USERS, effective_size
 from monitor.stats.dominance import (
     DominatedSum,
     LargestUser,
@@ -164,10 +164,10 @@ class _ArmTotal:
         own, other = (np.copysign(1, totals[0]) * totals for totals in (self._own, self._other))
         part = self._smaller_part
         if is_denominator:
-            if _worth(own) < MIN_EFFECTIVE_USERS:
+            if effective_size(own) < MIN_EFFECTIVE_USERS:
                 return True
             part = min(part, divide(min(own[0], other[0]), own[0] + other[0]).item())
-        return bool(_worth(own + other) * part < MIN_EFFECTIVE_USERS)
+        return bool(effective_size(own + other) * part < MIN_EFFECTIVE_USERS)
 
     def _lasts(self, user: LargestUser) -> bool:
         """Whether waiting will not help, as it does after one large order among ordinary ones."""
@@ -200,7 +200,7 @@ class _ArmTotal:
 
     def _has_robots(self) -> bool:
         """Whether a count that ordinary users add to is worth next to none of the arm's users."""
-        worth, is_common = _worth(self._own), self._own.item(0) >= self._users
+        worth, is_common = float(effective_size(self._own)), self._own.item(0) >= self._users
         is_few = _CROWD * worth <= self._users and worth < 2 * MIN_EFFECTIVE_USERS
         return is_common and is_few and self._is_count()
 
@@ -214,11 +214,6 @@ def _is_open(comparison: Comparison, settings: Experiment) -> bool:
         name in settings.guardrails
         and guardrail_of(comparison, *settings.margin_of(name)).status is GuardrailStatus.UNKNOWN
     )
-
-
-def _worth(totals: Floats) -> float:
-    """The number of equal users that a sum [1 + M] is worth."""
-    return float(divide(totals[0], bootstrap_se(totals)) ** 2)
 
 
 def _quoted(user: str) -> str:

@@ -61,8 +61,7 @@ def other_goal_doubtful(report: ExperimentReport) -> Iterator[Notice]:
         if goal.variant not in candidates or goal.verdict or not settled.ready:
             continue  # an unready goal's own notice holds the decision
         if (settled.z or 0) * goal.gain_sign < -_DOUBTFUL:
-            interval = settled.interval("relative", settled.method)
-            worst = interval.lower if goal.gain_sign > 0 else interval.upper
+            interval, worst = settled.interval("relative", settled.method), goal.worst_lift
             text = f"{goal.metric} may be worse in {goal.variant}"
             if interval.estimate is not None:
                 text += f": it is at {lift(interval.estimate)}"
